@@ -1,0 +1,33 @@
+"""Nonlinear conjugate gradients for JAX."""
+
+from jaxcg import beta, methods, precondition, restart, search
+from jaxcg.methods import Method
+from jaxcg.solve.batch import minimize_many
+from jaxcg.solve.minimize import minimize
+from jaxcg.solve.result import History, Result, Status
+from jaxcg.step import Step
+from jaxcg.transforms import (
+    cg,
+    scale_by_cg,
+    scale_by_line_search,
+    value_and_grad_from_state,
+)
+
+__all__ = [
+    "History",
+    "Method",
+    "Result",
+    "Status",
+    "Step",
+    "beta",
+    "cg",
+    "methods",
+    "minimize",
+    "minimize_many",
+    "precondition",
+    "restart",
+    "scale_by_cg",
+    "scale_by_line_search",
+    "search",
+    "value_and_grad_from_state",
+]

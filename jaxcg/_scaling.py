@@ -1,0 +1,28 @@
+"""The unit in which gradients are measured, so that their products stay in range."""
+
+import jax.numpy as jnp
+
+from jaxcg._tree import Scalar, Vector, ratio
+
+
+def safe_range(like: Vector) -> float:
+    """How far from 1 a gradient may be: its square is then half way to overflow."""
+    return 2.0 ** (min(jnp.finfo(leaf.dtype).maxexp for leaf in like) // 4)
+
+
+def out_of_range(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
+    """Whether a gradient of this norm needs another unit."""
+    limit = safe_range(like)
+    return (norm > 0) & ((norm > unit * limit) | (norm < unit / limit))
+
+
+def unit_for(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
+    """`unit` while it serves, and otherwise a power of two near `norm`.
+
+    The unit is 1 for all but extreme problems, so that formulas which depend on the
+    scale see the true one. Powers of two divide without rounding.
+    """
+    # Not so large that the reciprocal is flushed to zero.
+    bounded = jnp.minimum(norm, safe_range(like) ** 3.75)
+    power = ratio(bounded, jnp.frexp(bounded)[0], 1.0)
+    return jnp.where(out_of_range(norm, unit, like), power, unit)

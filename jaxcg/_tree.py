@@ -1,0 +1,160 @@
+"""Linear algebra on vectors held as lists of arrays.
+
+Leaves are never joined, so each keeps its dtype and its sharding.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+Scalar = Array
+Vector = list[Array]
+PyTree = Any
+T = TypeVar("T")
+
+
+def real_dtype(*dtypes: Any) -> np.dtype:
+    """The real dtype that holds sums over all of `dtypes`: float32 at least."""
+    wide = any(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def scalar_dtype(v: Vector) -> np.dtype:
+    """The dtype of inner products of `v`."""
+    return real_dtype(*(leaf.dtype for leaf in v))
+
+
+def epsilon(*dtypes: Any) -> float:
+    """The rounding unit of the coarsest of `dtypes`."""
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def size(v: Vector) -> int:
+    """The number of real variables."""
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in v)
+
+
+def widen(v: Vector) -> Vector:
+    """`v` with half-precision leaves in float32."""
+    return [a.astype(jnp.float32) if a.dtype.itemsize < 4 else a for a in v]
+
+
+def cast_like(v: Vector, like: Vector) -> Vector:
+    return [a.astype(b.dtype) for a, b in zip(v, like, strict=True)]
+
+
+def zeros_like(v: Vector) -> Vector:
+    return [jnp.zeros_like(leaf) for leaf in v]
+
+
+def conj(v: Vector) -> Vector:
+    return [jnp.conj(a) if jnp.iscomplexobj(a) else a for a in v]
+
+
+def dot(a: Vector, b: Vector) -> Scalar:
+    """The real part of the Hermitian product.
+
+    A sum of products keeps full precision on accelerators, where `jnp.dot` does not.
+    """
+    return _total([jnp.sum((u * v).real) for u, v in zip(conj(a), b, strict=True)])
+
+
+def max_norm(v: Vector) -> Scalar:
+    dtype = scalar_dtype(v)
+    norms = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in v]
+    return functools.reduce(jnp.maximum, norms)
+
+
+def scale(c: Any, v: Vector) -> Vector:
+    return [_like(c, leaf) * leaf for leaf in v]
+
+
+def add_scaled(a: Vector, c: Any, b: Vector) -> Vector:
+    """`a + c b`, computed in the dtypes of `b` and rounded to those of `a`."""
+    return [
+        (u.astype(v.dtype) + _like(c, v) * v).astype(u.dtype)
+        for u, v in zip(a, b, strict=True)
+    ]
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return [u - v for u, v in zip(a, b, strict=True)]
+
+
+def select(condition: Any, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Scalar:
+    """`a / b`, or `otherwise` where `b` is zero, with no NaN on the way."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def zero_rows(count: int, like: Vector) -> Vector:
+    """Room for `count` vectors, along a new leading axis of each leaf."""
+    return [lax.broadcast(leaf, (count,)) for leaf in zeros_like(like)]
+
+
+def set_rows(rows: Vector, first: Array, new: Sequence[Vector]) -> Vector:
+    """`rows` with the vectors `new` written from row `first` on."""
+    for offset, v in enumerate(new):
+        rows = [
+            lax.dynamic_update_index_in_dim(stack, leaf, first + offset, 0)
+            for stack, leaf in zip(rows, v, strict=True)
+        ]
+    return rows
+
+
+def dot_rows(rows: Vector, v: Vector) -> Array:
+    """The inner product of each row with `v`."""
+
+    def products(stack: Array, leaf: Array) -> Array:
+        axes = (tuple(range(1, stack.ndim)), tuple(range(leaf.ndim)))
+        return lax.dot_general(
+            stack,
+            leaf,
+            (axes, ((), ())),
+            precision=lax.Precision.HIGHEST,
+            out_sharding=replicated(leaf),
+        ).real
+
+    return _total([products(s, leaf) for s, leaf in zip(rows, conj(v), strict=True)])
+
+
+def combine_rows(weights: Array, rows: Vector) -> Vector:
+    """The sum of the rows, each times its weight."""
+    return [
+        jnp.tensordot(_like(weights, stack), stack, 1, precision=lax.Precision.HIGHEST)
+        for stack in rows
+    ]
+
+
+def replicated(leaf: Array) -> NamedSharding | None:
+    """The sharding with a full copy on each device, if `leaf` has explicit axes."""
+    sharding = jax.typeof(leaf).sharding
+    if all(axis is None for axis in sharding.spec):
+        return None
+    return NamedSharding(sharding.mesh, PartitionSpec())
+
+
+def byte_size(tree: PyTree) -> int:
+    leaves = jax.tree.leaves(tree)
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def _like(c: Any, leaf: Array) -> Array:
+    return lax.convert_element_type(c, leaf.dtype)
+
+
+def _total(parts: list[Array]) -> Array:
+    dtype = scalar_dtype(parts)
+    return functools.reduce(operator.add, [part.astype(dtype) for part in parts])

@@ -1,0 +1,128 @@
+"""Limited-memory BFGS in compact form.
+
+With the pairs as rows of S and Y, each scaled so that s·y = 1, and R the triangle of
+S Yᵀ in which s is no newer than y (Byrd, Nocedal and Schnabel, 1994):
+
+    P v = γ v + Sᵀ R⁻ᵀ (u + γ Y Yᵀ u − γ Y v) − γ Yᵀ u,   u = R⁻¹ S v.
+
+R⁻¹ is kept, not R. Adding a pair adds a column to it and dropping the oldest clears a
+row, so the pairs can lie in a ring in any order and nothing is ever solved.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _checks as checks
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar, Vector
+from jaxcg.precondition._metric import Metric, Preconditioner, Secant, mix
+
+
+class LimitedMemoryState(NamedTuple):
+    # s₀, y₀, s₁, y₁, …
+    rows: Vector
+    # The rows' products with the last gradient: those with y follow by subtraction.
+    products: Array
+    r_inverse: Array
+    yy: Array
+    gamma: Scalar
+    slot: Scalar
+    held: Array
+
+
+@dataclass(frozen=True)
+class LimitedMemory(Preconditioner):
+    m: int
+    learns = True
+
+    def init(self, g: Vector) -> LimitedMemoryState:
+        m, dtype = self.m, tree.scalar_dtype(g)
+        checks.affordable(
+            f"preconditioner=limited_memory(m={m}) on {tree.size(g):,} variables",
+            2 * m * (tree.byte_size(g) + m * dtype.itemsize),
+            "Use a smaller m, or preconditioner=False.",
+        )
+        square = jnp.zeros((m, m), dtype)
+        return LimitedMemoryState(
+            tree.zero_rows(2 * m, g),
+            jnp.zeros(2 * m, dtype),
+            square,
+            square,
+            jnp.ones((), dtype),
+            jnp.zeros((), jnp.int32),
+            jnp.zeros(m, bool),
+        )
+
+    def cleared(
+        self, memory: LimitedMemoryState, condition: Scalar
+    ) -> LimitedMemoryState:
+        return memory._replace(
+            held=memory.held & ~condition, gamma=jnp.where(condition, 1, memory.gamma)
+        )
+
+    def advance(
+        self, memory: LimitedMemoryState, secant: Secant
+    ) -> tuple[Metric, LimitedMemoryState]:
+        g, y = secant.g, secant.y
+        gg, gy, yy = tree.dot(g, g), tree.dot(g, y), tree.dot(y, y)
+        usable = secant.usable & (yy > 0) & (yy < jnp.inf)
+        sy = jnp.where(usable, secant.alpha * secant.dy, 1)
+        norm = jnp.where(usable, tree.ratio(1, jnp.sqrt(sy)), 0)
+        gamma = jnp.where(usable, tree.ratio(sy, yy), memory.gamma)
+
+        # Writing before reading lets the compiler update the rows in place.
+        pair = [tree.scale(norm * secant.alpha, secant.d), tree.scale(norm, y)]
+        rows = tree.set_rows(memory.rows, 2 * memory.slot, pair)
+        products = tree.dot_rows(rows, g)
+        newest = jnp.arange(self.m, dtype=jnp.int32) == memory.slot
+        older = memory.held & ~newest
+        r_inverse = jnp.where(older[:, None] & older[None], memory.r_inverse, 0)
+
+        Sg, Yg = jnp.where(older[None], products.reshape(-1, 2).T, 0)
+        Sy, Yy = jnp.where(
+            older[None], (products - memory.products).reshape(-1, 2).T, 0
+        )
+        ug, uy = _times(r_inverse, Sg), _times(r_inverse, Sy)
+        wg = ug + gamma * (_times(memory.yy, ug) - Yg)
+        wy = uy + gamma * (_times(memory.yy, uy) - Yy)
+
+        def apply(a: Scalar, b: Scalar | None) -> Vector:
+            u, w = (a * ug, a * wg) if b is None else (a * ug + b * uy, a * wg + b * wy)
+            weights = jnp.stack([_times(r_inverse.T, w), -gamma * u], axis=1).ravel()
+            scaled = mix(gamma * a, g, None if b is None else gamma * b, y)
+            return tree.add_scaled(scaled, 1.0, tree.combine_rows(weights, rows))
+
+        metric = Metric(
+            gamma * gg + jnp.sum(ug * (wg - gamma * Yg)),
+            gamma * gy + jnp.sum(ug * wy - gamma * uy * Yg),
+            gamma * yy + jnp.sum(uy * (wy - gamma * Yy)),
+            apply,
+        )
+        new_r = jnp.where(usable, jnp.where(newest, 1, -norm * uy), 0)
+        new_yy = jnp.where(usable, jnp.where(newest, yy / sy, norm * Yy), 0)
+        gram = jnp.where(newest[:, None], new_yy[None], memory.yy)
+        return metric, LimitedMemoryState(
+            rows,
+            products,
+            jnp.where(newest[None], new_r[:, None], r_inverse),
+            jnp.where(newest[None], new_yy[:, None], gram),
+            gamma,
+            (memory.slot + 1) % self.m,
+            older | (newest & usable),
+        )
+
+
+def _times(matrix: Array, v: Array) -> Array:
+    return jnp.matmul(matrix, v, precision="highest")
+
+
+def limited_memory(m: int = 10) -> Preconditioner:
+    """The BFGS matrix of the last `m` steps. It holds `2 m` vectors.
+
+    The newest of them only sets the scale: it enters the direction through β.
+    """
+    checks.count(1)("m", m)
+    return LimitedMemory(int(m))

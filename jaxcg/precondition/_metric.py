@@ -1,0 +1,85 @@
+"""What a preconditioner gives the direction code, and the two that learn nothing."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcg import _tree as tree
+from jaxcg._tree import PyTree, Scalar, Vector
+
+
+class Secant(NamedTuple):
+    """The step just taken. Unless it is `usable`, d·y > 0 fails or there was none."""
+
+    g: Vector
+    y: Vector
+    d: Vector
+    alpha: Scalar
+    dy: Scalar
+    usable: Scalar
+
+
+class Metric(NamedTuple):
+    """The products g·Pg, g·Py and y·Py, and the map (a, b) ↦ P(a g + b y).
+
+    `b` is None for a rule without a y term.
+    """
+
+    gg: Scalar
+    gy: Scalar
+    yy: Scalar
+    apply: Callable[[Any, Any], Vector]
+
+
+class Preconditioner(abc.ABC):
+    """A positive definite P that approximates the inverse Hessian."""
+
+    # Whether P is learnt from past steps, and so has the scale of the inverse Hessian.
+    learns: bool = False
+
+    def init(self, g: Vector) -> PyTree:
+        """The empty memory, for gradients like `g`."""
+        return ()
+
+    def cleared(self, memory: PyTree, condition: Scalar) -> PyTree:
+        """`memory`, emptied if `condition` holds."""
+        return memory
+
+    @abc.abstractmethod
+    def advance(self, memory: PyTree, secant: Secant) -> tuple[Metric, PyTree]:
+        """The metric from the older steps, and the memory with this one added."""
+
+
+def mix(a: Any, g: Vector, b: Any, y: Vector) -> Vector:
+    return tree.scale(a, g) if b is None else tree.add_scaled(tree.scale(a, g), b, y)
+
+
+def metric_from(secant: Secant, Pg: Vector, Py: Vector) -> Metric:
+    g, y = secant.g, secant.y
+    return Metric(
+        tree.dot(g, Pg),
+        tree.dot(g, Py),
+        tree.dot(y, Py),
+        lambda a, b: mix(a, Pg, b, Py),
+    )
+
+
+@dataclass(frozen=True)
+class Identity(Preconditioner):
+    def advance(self, memory: PyTree, secant: Secant) -> tuple[Metric, PyTree]:
+        return metric_from(secant, secant.g, secant.y), ()
+
+
+@dataclass(frozen=True)
+class Fixed(Preconditioner):
+    """A user's function. Keeping Pg for the next step makes one application enough."""
+
+    function: Callable[[Vector], Vector]
+
+    def init(self, g: Vector) -> Vector:
+        return tree.zeros_like(g)
+
+    def advance(self, memory: Vector, secant: Secant) -> tuple[Metric, Vector]:
+        Pg = self.function(secant.g)
+        return metric_from(secant, Pg, tree.subtract(Pg, memory)), Pg

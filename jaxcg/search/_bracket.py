@@ -1,0 +1,84 @@
+"""Keeping an interval that holds an acceptable step, and choosing trials in it.
+
+`low` has a negative slope and enough decrease. `high` has a positive slope, or too
+little decrease, or is not finite. Until one is found, `high.alpha` is zero.
+"""
+
+import jax.numpy as jnp
+
+from jaxcg._tree import Scalar, select
+from jaxcg.search._interpolate import minimiser_fraction
+from jaxcg.search._machine import Point, SearchState
+
+# Two trials must shrink the bracket to this, or the next bisects (Moré and Thuente).
+_SHRINK = 0.66
+# How near to each end of the bracket a fitted trial may come, as a fraction of it.
+_NEAR_LOW, _NEAR_HIGH = 1e-6, 0.999
+# Ends farther apart than this factor are bisected on a logarithmic scale.
+_WIDE = 16
+# A fitted minimiser is trusted this many times farther than a blind step would go.
+_TRUST = 20
+
+
+def narrow(
+    state: SearchState, trial: Point, c1: float, noise: Scalar
+) -> tuple[SearchState, Scalar]:
+    """Take `trial` into the bracket and name the next. Also says if there is none."""
+
+    def descends(p: Point, floor: Scalar) -> Scalar:
+        return (p.slope < 0) & (
+            p.value <= jnp.minimum(c1 * p.alpha * state.slope, floor) + noise
+        )
+
+    is_low = descends(trial, state.low.value)
+    low = select(is_low, trial, state.low)
+    high = select(is_low, state.high, trial)
+    # More noise may show that the high end was never too high.
+    bracketed = (high.alpha > 0) & ~descends(high, low.value)
+    high = high._replace(alpha=jnp.where(bracketed, high.alpha, 0))
+
+    # Outside a bracket the model goes through the last two low points.
+    a, b = select(bracketed, (low, high), (state.low, trial))
+    fraction = minimiser_fraction(a, b, noise)
+    width = jnp.where(bracketed, high.alpha - low.alpha, jnp.inf)
+    slow = width > _SHRINK * state.width
+    fitted = (fraction < 1) & (b.value < jnp.inf) & ~slow
+    inside = jnp.where(
+        fitted,
+        a.alpha + jnp.clip(fraction, _NEAR_LOW, _NEAR_HIGH) * (b.alpha - a.alpha),
+        _middle(low.alpha, high.alpha, state.reach),
+    )
+    alpha = jnp.where(
+        bracketed, inside, _beyond(a.alpha, b.alpha, fraction, state.reach)
+    )
+
+    blind = ~bracketed | ((low.alpha == 0) & ~fitted)
+    most = float(jnp.finfo(alpha.dtype).eps) ** -1
+    old_width = jnp.where(
+        state.high.alpha > 0, state.high.alpha - state.low.alpha, jnp.inf
+    )
+    collapsed = ~(alpha > low.alpha) | ~(
+        alpha < jnp.where(bracketed, high.alpha, jnp.inf)
+    )
+    state = state._replace(
+        alpha=alpha,
+        low=low,
+        high=high,
+        width=old_width,
+        reach=jnp.where(blind, jnp.minimum(state.reach**2, most), state.reach),
+    )
+    return state, collapsed
+
+
+def _middle(low: Scalar, high: Scalar, reach: Scalar) -> Scalar:
+    middle = jnp.where(
+        high > _WIDE * low, jnp.sqrt(low) * jnp.sqrt(high), low + (high - low) / 2
+    )
+    return jnp.where(low > 0, middle, high / reach)
+
+
+def _beyond(a: Scalar, b: Scalar, fraction: Scalar, reach: Scalar) -> Scalar:
+    has_minimum = (fraction > 1) & (fraction < jnp.inf)
+    fitted = a + jnp.where(has_minimum, jnp.maximum(fraction, 1.1), 1) * (b - a)
+    alpha = jnp.where(has_minimum, jnp.minimum(fitted, _TRUST * reach * b), reach * b)
+    return jnp.minimum(alpha, float(jnp.finfo(alpha.dtype).max))

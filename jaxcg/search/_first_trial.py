@@ -1,0 +1,89 @@
+"""First trials: where a search looks first."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcg import _checks as checks
+from jaxcg._tree import Scalar, ratio
+from jaxcg.search._interpolate import secant_fraction
+from jaxcg.search._machine import FIRST_REACH, Line, SearchState
+
+# The first step of a solve, relative to the start (Hager and Zhang's ψ₀).
+_COLD_FRACTION = 0.01
+
+
+@dataclass(frozen=True)
+class FirstTrial:
+    """A formula for the first α of a line, from the previous search and the new line.
+
+    The first trial is never accepted if it is a `probe`.
+    """
+
+    formula: Callable[[SearchState, Line], Scalar]
+    probe: bool = False
+
+    def __repr__(self) -> str:
+        return f"FirstTrial({self.formula.__name__.lstrip('_')}, probe={self.probe})"
+
+
+def check(name: str, value: Any) -> None:
+    checks.refuse_uncalled(name, value)
+    if not isinstance(value, FirstTrial):
+        raise TypeError(
+            f"{name} must be a first trial such as jaxcg.search.shanno_phua(), "
+            f"but got {checks.describe(value)}."
+        )
+
+
+def cold_guess(x_norm: Scalar, d_norm: Scalar) -> Scalar:
+    """A step that is small beside x, or of length 1 where x is zero."""
+    length = jnp.where(x_norm > 0, _COLD_FRACTION * x_norm, 1)
+    info = jnp.finfo(length.dtype)
+    return jnp.clip(ratio(length, d_norm, 1.0), float(info.tiny), float(info.max))
+
+
+def predicted() -> FirstTrial:
+    """The minimiser if the curvature is that of the last line. This is the default.
+
+    Under a learnt preconditioner it is α = 1.
+    """
+    return FirstTrial(_predicted)
+
+
+def quadratic_probe() -> FirstTrial:
+    """As `predicted`, but only a probe: the search goes on to a fitted minimiser."""
+    return FirstTrial(_predicted, probe=True)
+
+
+def shanno_phua() -> FirstTrial:
+    """1 / ‖g‖ at first, then a step as long as the last (Shanno and Phua, 1980)."""
+    return FirstTrial(_same_length)
+
+
+def slope_ratio() -> FirstTrial:
+    """A step with the same first-order decrease as the last."""
+    return FirstTrial(_same_decrease)
+
+
+def _predicted(previous: SearchState, line: Line) -> Scalar:
+    if line.natural:
+        return jnp.where(line.cold, line.guess, 1)
+    end = previous.low
+    best = end.alpha * jnp.minimum(
+        secant_fraction(previous.slope, end.slope), FIRST_REACH
+    )
+    change = ratio(line.slope, previous.slope) * ratio(previous.dd, line.dd)
+    return jnp.where(line.cold, line.guess, best * change)
+
+
+def _same_length(previous: SearchState, line: Line) -> Scalar:
+    length = jnp.where(line.cold, 1, previous.low.alpha * jnp.sqrt(previous.dd))
+    return ratio(length, jnp.sqrt(line.dd))
+
+
+def _same_decrease(previous: SearchState, line: Line) -> Scalar:
+    alpha = previous.low.alpha * ratio(previous.slope, line.slope)
+    return jnp.where(line.cold, line.guess, alpha)

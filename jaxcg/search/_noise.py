@@ -1,0 +1,58 @@
+"""How large a difference of values can be rounding alone.
+
+Hager and Zhang allow 1e-6 |f| throughout. With a large constant in f that lets a step
+climb to a maximum, and where f cancels to near zero it allows nothing. So the allowance
+starts at a few rounding units of f, and rises only on evidence.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._tree import Scalar
+
+# Rounding units in a value that was computed without cancellation.
+_ROUNDINGS = 4
+# eps to this power is Hager and Zhang's 1e-6 in float64, and 2e-3 in float32.
+_LIMIT_POWER = 0.3833
+# Noise shrinks with f in many problems, so old evidence fades with each line.
+_FADE = 0.9
+# A wrong sign in the gradient makes values miss the slopes' forecast by a factor of
+# two. Only a greater miss counts as noise.
+_MISS = 4
+
+
+class Limits(NamedTuple):
+    """The least noise in f, and what sets the most that will be believed."""
+
+    least: Scalar
+    magnitude: Scalar
+    eps: float
+
+
+def rounding(value: Scalar, eps: float) -> Scalar:
+    """The rounding error of a value with the rounding unit `eps`."""
+    return _ROUNDINGS * eps * jnp.abs(value)
+
+
+def carried(
+    noise: Scalar, limits: Limits, epsilon: float | None
+) -> tuple[Scalar, Scalar]:
+    """The noise with which a new line starts, and the most it may become."""
+    relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
+    most = relative * limits.magnitude
+    return jnp.maximum(jnp.minimum(_FADE * noise, most), limits.least), most
+
+
+def revised(
+    noise: Scalar, most: Scalar, width: Scalar, rise: Scalar, a: Scalar, b: Scalar
+) -> Scalar:
+    """The noise after seeing `rise` over a segment whose ends have slopes `a` and `b`.
+
+    Where the slope has hardly changed the segment is straight, so a rise far beyond
+    what the slope explains is noise.
+    """
+    straight = jnp.abs(b - a) <= 0.5 * jnp.abs(a)
+    rise = jnp.abs(rise)
+    is_noise = straight & (rise > _MISS * jnp.abs(width * a)) & (rise <= most)
+    return jnp.where(is_noise, jnp.maximum(noise, 2 * rise), noise)

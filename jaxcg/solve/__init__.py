@@ -1,0 +1,1 @@
+"""`minimize` and `minimize_many`. Nothing here is public by this path."""

@@ -1,0 +1,112 @@
+"""Solving with a Hessian that is known by its products, and noticing if it is singular."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar, Vector
+from jaxcg.precondition._dense import join, split
+
+Times = Callable[[Vector], Vector]
+Solve = Callable[[Vector], tuple[Vector, Scalar]]
+
+# Up to this many variables the Hessian is formed: factoring copes with bad scaling.
+_DENSE_UP_TO = 32
+# An eigenvalue within this many rounding units of the largest counts as zero.
+_SINGULAR = 16
+# CG needs at most n steps in exact arithmetic, and a few times that when rounded.
+_STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
+
+
+def solver(times: Times, like: Vector, eps: float) -> Solve:
+    """A function from b to H⁻¹b and whether H was positive definite enough to tell."""
+    if tree.size(like) <= _DENSE_UP_TO:
+        return _dense_solver(times, like, eps)
+    # A right side may lie in the range of a singular H and hide it. A random one cannot.
+    _, regular = _conjugate_gradients(times, _random_like(like), eps)
+
+    def solve(b: Vector) -> tuple[Vector, Scalar]:
+        v, solved = _conjugate_gradients(times, b, eps)
+        return v, solved & regular
+
+    return solve
+
+
+def _dense_solver(times: Times, like: Vector, eps: float) -> Solve:
+    basis = jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like))
+    H = lax.map(lambda e: join(times(split(e, like))), basis)
+    positive = jnp.all(jnp.diag(H) > 0) & jnp.all(jnp.isfinite(H))
+    H = jnp.where(positive, H, basis)
+    scale = lax.rsqrt(jnp.diag(H))
+    values, vectors = jnp.linalg.eigh(scale[:, None] * H * scale[None])
+    regular = positive & (values[0] > _SINGULAR * eps * values[-1])
+
+    def solve(b: Vector) -> tuple[Vector, Scalar]:
+        weights = tree.ratio(jnp.sum(vectors * (scale * join(b))[:, None], 0), values)
+        return split(scale * jnp.sum(vectors * weights[None], 1), like), regular
+
+    return solve
+
+
+class _State(NamedTuple):
+    v: Vector
+    residual: Vector
+    d: Vector
+    rr: Scalar
+    largest: Scalar
+    steps: Scalar
+    definite: Scalar
+
+
+def _conjugate_gradients(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
+    norm = tree.max_norm(b)
+    b = tree.scale(tree.ratio(1, norm), b)
+    bb = tree.dot(b, b)
+    enough = (_SINGULAR * eps) ** 2 * bb
+    most = min(_STEPS_PER_VARIABLE * tree.size(b), _MOST_STEPS)
+
+    def step(s: _State) -> _State:
+        Hd = times(s.d)
+        dHd = tree.dot(s.d, Hd)
+        curvature = dHd / tree.dot(s.d, s.d)
+        largest = jnp.maximum(s.largest, curvature)
+        definite = curvature > _SINGULAR * eps * largest
+        alpha = jnp.where(definite, tree.ratio(s.rr, dHd), 0)
+        residual = tree.add_scaled(s.residual, -alpha, Hd)
+        rr = tree.dot(residual, residual)
+        d = tree.add_scaled(residual, rr / s.rr, s.d)
+        return _State(
+            tree.add_scaled(s.v, alpha, s.d),
+            residual,
+            d,
+            rr,
+            largest,
+            s.steps + 1,
+            definite,
+        )
+
+    start = _State(
+        tree.zeros_like(b),
+        b,
+        b,
+        bb,
+        jnp.zeros_like(bb),
+        jnp.zeros((), jnp.int32),
+        jnp.asarray(True),
+    )
+    end = lax.while_loop(
+        lambda s: (s.rr > enough) & s.definite & (s.steps < most), step, start
+    )
+    return tree.scale(norm, end.v), end.definite & (end.rr <= enough)
+
+
+def _random_like(like: Vector) -> Vector:
+    keys = jax.random.split(jax.random.key(0), len(like))
+    return [
+        jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
+        for key, leaf in zip(keys, like, strict=True)
+    ]

@@ -1,0 +1,199 @@
+"""The one loop: each trip is one evaluation, at one place in the code."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar
+from jaxcg.search._machine import code
+from jaxcg.solve import stopping
+from jaxcg.solve.iteration import Iteration, Phase, State
+from jaxcg.solve.monitor import Monitor, Record
+from jaxcg.solve.objective import Evaluation
+from jaxcg.solve.result import Result, Status
+
+_RUNNING = np.int32(-1)
+
+
+class Errand(enum.IntEnum):
+    """A call after the solve has stopped, to evaluate the point it will report.
+
+    It leaves the state alone, so that a resumed solve goes on as if it had not stopped.
+    """
+
+    NONE = 0
+    PRESENT = 1
+    BEST = 2
+
+
+class Limits(NamedTuple):
+    """The further iterations and calls allowed. Without `maxfev` calls are free."""
+
+    gtol: Scalar | None
+    maxiter: Scalar
+    maxfev: Scalar | None
+
+
+class Carry(NamedTuple):
+    state: State
+    status: Scalar
+    errand: Scalar
+    done: Scalar
+    # Calls since this run began, errands included.
+    calls: Scalar
+    last: Evaluation
+    reports_last: Scalar
+    record: Record
+
+
+class Loop:
+    """One run of a solve, from its start or from a saved state."""
+
+    def __init__(self, iteration: Iteration, limits: Limits, monitor: Monitor) -> None:
+        self.iteration, self.limits, self.monitor = iteration, limits, monitor
+        # The counts at which this run began.
+        self.nit, self.nfev = 0, 0
+        self.calls_per_trip = 2 if iteration.direction.needs.reads_hessian else 1
+
+    def begin(self, state: State) -> Carry:
+        no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        last = Evaluation(state.x, state.f, state.direction.g, state.aux)
+        return Carry(
+            state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state)
+        )
+
+    def resume(self, state: State) -> Carry:
+        """Go on from `state`. A verdict reached before must be earned again."""
+        self.nit, self.nfev = state.nit, state.nfev
+        ended = self._verdict(state) != _RUNNING
+        state = state._replace(
+            watch=stopping.renewed(state.watch, ended),
+            exact=state.exact & ~ended,
+            phase=jnp.where(ended, code(Phase.ANCHOR), state.phase),
+            search=state.search._replace(alpha=jnp.where(ended, 0, state.search.alpha)),
+        )
+        no = jnp.asarray(False)
+        return self._decide(self.begin(state), last_is_best=no, halted=no)
+
+    def run(self, carry: Carry) -> Result:
+        return self.finish(lax.while_loop(lambda c: ~c.done, self.trip, carry))
+
+    def trip(self, carry: Carry) -> Carry:
+        iteration, before = self.iteration, carry
+        running = carry.status == _RUNNING
+        x = iteration.next_point(
+            carry.state, running, carry.errand == code(Errand.BEST)
+        )
+        trial = iteration.objective.evaluate(x, iteration.parameters)
+        last_call = ~self._can_spend(carry, self.calls_per_trip + 1)
+        state, event = iteration.advance(carry.state, trial, running, last_call)
+
+        live = ~carry.done
+        record, halted = self.monitor.observe(carry.record, state, event, live)
+        calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
+        carry = carry._replace(state=state, calls=calls, last=trial, record=record)
+        last_is_best = event.finite & iteration.ties_with_best(state, trial.f)
+        carry = self._decide(carry, last_is_best, halted)
+        return carry._replace(
+            record=self.monitor.report(carry.record, state, before.done | carry.done)
+        )
+
+    def finish(self, carry: Carry) -> Result:
+        state, objective = carry.state, self.iteration.objective
+        present = Evaluation(
+            state.x, state.f, tree.scale(state.unit, state.direction.g), state.aux
+        )
+        x, f, g, aux = tree.select(carry.reports_last, carry.last, present)
+
+        status, g_norm = carry.status, tree.max_norm(g)
+        out_of_reach = (status == code(Status.NOT_FINITE)) | (
+            status == code(Status.UNBOUNDED)
+        )
+        stalled = status == code(Status.NO_PROGRESS)
+        if self.limits.gtol is None:
+            stalled |= status == code(Status.CONVERGED)
+        ran_away = stalled & stopping.ran_away(state.watch, x, f, g_norm, objective.eps)
+        status = jnp.where(ran_away, code(Status.UNBOUNDED), status)
+        status = jnp.where(
+            self.iteration.is_small(g_norm) & ~out_of_reach,
+            code(Status.CONVERGED),
+            status,
+        )
+        return Result(
+            x=x,
+            fun=f.astype(objective.returned_dtype),
+            jac=tree.cast_like(tree.conj(g), x),
+            nit=state.nit,
+            nfev=self.nfev + carry.calls,
+            status=status,
+            success=status == code(Status.CONVERGED),
+            aux=aux,
+            history=self.monitor.history(carry.record),
+            state=state,
+        )
+
+    def _can_spend(self, carry: Carry, calls: Scalar | int) -> Scalar:
+        maxfev = self.limits.maxfev
+        return jnp.asarray(True) if maxfev is None else maxfev - carry.calls >= calls
+
+    def _verdict(self, state: State) -> Scalar:
+        """The status that the state itself calls for, whatever the limits."""
+        broken = state.phase == code(Phase.NOT_FINITE)
+        return _first(
+            (broken & ~(state.watch.f_start < jnp.inf), Status.NOT_FINITE),
+            (broken, Status.NO_PROGRESS),
+            (self.iteration.converged(state), Status.CONVERGED),
+            (state.phase == code(Phase.UNBOUNDED), Status.UNBOUNDED),
+            (self.iteration.stuck(state), Status.NO_PROGRESS),
+        )
+
+    def _decide(self, carry: Carry, last_is_best: Scalar, halted: Scalar) -> Carry:
+        """Whether to stop, and then whether the point to report needs one more call."""
+        state = carry.state
+        at_best = self.iteration.stands_at_best(state)
+        # Away from the best point, a call is kept in reserve to go back to it.
+        spent = ~self._can_spend(
+            carry, self.calls_per_trip + (~at_best).astype(jnp.int32)
+        )
+        limit = _first(
+            (halted, Status.STOPPED),
+            (state.nit - self.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
+            (spent, Status.MAX_EVALUATIONS),
+        )
+        verdict = self._verdict(state)
+        status = jnp.where(verdict == _RUNNING, limit, verdict)
+        status = jnp.where(carry.status == _RUNNING, status, carry.status)
+
+        converged = status == code(Status.CONVERGED)
+        if self.limits.gtol is None:
+            converged &= state.f <= state.watch.f_start
+        reports_present = at_best | converged | (status == code(Status.NOT_FINITE))
+        # An interpolated point is likely the best, but has yet to be evaluated.
+        try_present = (
+            ~state.exact
+            & (carry.errand == code(Errand.NONE))
+            & self._can_spend(carry, 2)
+        )
+        reports_last = (carry.errand == code(Errand.BEST)) | (
+            last_is_best & ~try_present
+        )
+        stopped = status != _RUNNING
+        errand = jnp.where(try_present, code(Errand.PRESENT), code(Errand.BEST))
+        return carry._replace(
+            status=status,
+            errand=jnp.where(stopped, errand, code(Errand.NONE)),
+            done=stopped & (reports_present | reports_last),
+            reports_last=~reports_present | (status == code(Status.NOT_FINITE)),
+        )
+
+
+def _first(*cases: tuple[Scalar, Status]) -> Scalar:
+    """The status of the first case that holds."""
+    status = jnp.asarray(_RUNNING)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, code(value), status)
+    return status

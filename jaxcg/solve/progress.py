@@ -1,0 +1,108 @@
+"""Progress bars that a compiled loop can drive."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg._tree import Scalar
+
+# Seconds between updates. The host tells the loop how many trips that is.
+_INTERVAL = 0.1
+# The count may grow only this much at a time, in case the trips slow down.
+_GROWTH = 8
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Scalar) -> Scalar:
+    """`condition`, or under `vmap` whether it holds for any problem.
+
+    A `cond` on this stays a branch under `vmap`, where it would become a select.
+    """
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_batched(
+    size: int, batched: Any, condition: Scalar
+) -> tuple[Scalar, bool]:
+    return in_any_lane(jnp.any(condition)), False
+
+
+class _Bar:
+    """A bar that opens at the first trip of each run and closes at the last."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._trips, self._time = 1, 0.0
+
+    def tick(self, countdown: Scalar, done: Scalar, *shown: Scalar) -> Scalar:
+        """Count down a trip, and at zero update the bar. It starts below zero."""
+
+        def tell() -> Scalar:
+            answer = jax.ShapeDtypeStruct((), jnp.int32)
+            return jax.pure_callback(
+                self._tell, answer, countdown, done, *shown, vmap_method="broadcast_all"
+            )
+
+        due = in_any_lane((countdown <= 0) & ~done) | ~in_any_lane(~done)
+        return lax.cond(due, tell, lambda: countdown - 1)
+
+    def _tell(self, *arrays: Any) -> np.ndarray:
+        from tqdm import tqdm  # noqa: PLC0415
+
+        countdown, done, *shown = (np.asarray(array) for array in arrays)
+        now = time.perf_counter()
+        if self._bar is None or np.all(countdown < 0):
+            self._bar, self._trips = (
+                tqdm(**self._options(), mininterval=0, miniters=0),
+                1,
+            )
+        else:
+            pace = _INTERVAL / max(now - self._time, 1e-9)
+            self._trips = int(np.clip(self._trips * min(pace, _GROWTH), 1, 2**30))
+        self._time = now
+        count, text = self._describe(done, *shown)
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(count - self._bar.n)
+        if done.all():
+            self._bar.close()
+            self._bar = None
+        return np.full(done.shape, self._trips - 1, np.int32)
+
+    def _options(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _describe(self, done: np.ndarray, *shown: np.ndarray) -> tuple[int, str]:
+        raise NotImplementedError
+
+
+class SolveBar(_Bar):
+    """Iteration, value and gradient norm. Under `vmap`, those of the slowest problems."""
+
+    def _options(self) -> dict[str, Any]:
+        return {"bar_format": "iteration {n} [{elapsed}{postfix}]"}
+
+    def _describe(self, done: np.ndarray, *shown: np.ndarray) -> tuple[int, str]:
+        nit, f, g_norm = (a if done.all() else a[~done] for a in shown)
+        text = f"f={np.max(f):.8g}, |g|={np.max(g_norm):.2e}"
+        return int(np.max(nit)), text + (
+            f", {done.sum()}/{done.size} done" if done.ndim else ""
+        )
+
+
+class BatchBar(_Bar):
+    """The number of finished problems."""
+
+    def __init__(self, total: int) -> None:
+        super().__init__()
+        self._total = total
+
+    def _options(self) -> dict[str, Any]:
+        return {"total": self._total, "unit": " problems"}
+
+    def _describe(self, done: np.ndarray, *shown: np.ndarray) -> tuple[int, str]:
+        return int(np.min(shown[0])), ""

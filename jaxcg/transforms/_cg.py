@@ -1,0 +1,40 @@
+"""`cg`."""
+
+import optax
+
+from jaxcg.methods import Choice, Method, PreconditionerLike
+from jaxcg.restart import Restart
+from jaxcg.search._machine import LineSearch
+from jaxcg.step import Rule
+from jaxcg.transforms._direction import scale_by_cg
+from jaxcg.transforms._line_search import line_search_for
+
+
+def cg(
+    method: str | Rule | Method = "auto",
+    *,
+    line_search: LineSearch | None = None,
+    restart: Restart | None = None,
+    preconditioner: PreconditionerLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Conjugate gradients as an Optax optimizer, in place of `optax.lbfgs()`.
+
+    The arguments are those of `minimize`. `update` takes `value`, `grad` and `value_fn`,
+    and passes on to `value_fn` the further keywords that it accepts.
+
+    >>> import jax.numpy as jnp, optax
+    >>> loss = lambda x: jnp.sum((x - 3.0) ** 2)
+    >>> optimizer, x = cg(), jnp.zeros(2)
+    >>> value, grad = loss(x), 2 * (x - 3.0)
+    >>> step, _ = optimizer.update(
+    ...     grad, optimizer.init(x), x, value=value, grad=grad, value_fn=loss
+    ... )
+    >>> optax.apply_updates(x, step).round(3).tolist()
+    [3.0, 3.0]
+    """
+    choice = Choice(method, line_search, restart, preconditioner)
+    return optax.chain(
+        scale_by_cg(method, restart=restart, preconditioner=preconditioner),
+        optax.scale(-1.0),
+        line_search_for(line_search, choice),
+    )

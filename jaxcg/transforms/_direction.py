@@ -1,0 +1,148 @@
+"""`scale_by_cg`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxcg import _line, _scaling
+from jaxcg import _tree as tree
+from jaxcg._tree import PyTree, Scalar, Vector
+from jaxcg.direction import DirectionState, Move
+from jaxcg.methods import Choice, Method, PreconditionerLike
+from jaxcg.restart import Restart
+from jaxcg.search._noise import rounding
+from jaxcg.step import Rule
+from jaxcg.transforms import _arguments
+
+
+class ScaleByCGState(NamedTuple):
+    """`count` is the number of updates, and `restarts` how many of them restarted."""
+
+    count: Scalar  # pyright: ignore[reportIncompatibleMethodOverride]
+    restarts: Scalar
+    # Vectors are plain lists, so that `optax.tree.get` cannot meet a user's keys here.
+    x: Vector
+    f: Scalar
+    unit: Scalar
+    direction: DirectionState | None
+
+
+def scale_by_cg(
+    method: str | Rule | Method = "auto",
+    *,
+    restart: Restart | None = None,
+    preconditioner: PreconditionerLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Turn gradients into minus the conjugate direction.
+
+    Follow it with a negative scale and a line search, or with a learning rate. The step
+    is read from successive `params`, so any later link may change it. `update` needs
+    `value` or `value_fn` only for rules that read them.
+
+    Args:
+        method: `"auto"`, a name from `jaxcg.methods.names()`, a rule or a `Method`.
+        restart: one of `jaxcg.restart`, in place of the method's own.
+        preconditioner: as for `minimize`.
+
+    >>> import optax
+    >>> optimizer = optax.chain(scale_by_cg("prp+"), optax.scale_by_learning_rate(0.01))
+    """
+    choice = Choice(method, None, restart, preconditioner)
+
+    def init(params: PyTree) -> ScaleByCGState:
+        x, zero = _arguments.vector("params", params), jnp.zeros((), jnp.int32)
+        one = jnp.ones((), tree.scalar_dtype(x))
+        direction = (
+            _arguments.direction_for(choice, params).init(x) if tree.size(x) else None
+        )
+        # Copies, so that a caller may donate the state beside the parameters.
+        return jax.tree.map(
+            jnp.copy, ScaleByCGState(zero, zero, x, one, one, direction)
+        )
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, ScaleByCGState]:
+        if state.direction is None:
+            return updates, state
+        _arguments.require("scale_by_cg", " to see the step taken", params=params)
+        direction = _arguments.direction_for(choice, params)
+        if direction.needs.reads_values:
+            _arguments.require(
+                f"The rule {choice.name}", ", which it reads", value=value
+            )
+        if direction.needs.reads_hessian:
+            _arguments.require(
+                f"The rule {choice.name}", " for its Hessian", value_fn=value_fn
+            )
+        x = tree.cast_like(_arguments.vector("params", params), state.x)
+        given = _arguments.vector("updates", updates)
+
+        with jax.debug_nans(False):
+            g = tree.cast_like(given, state.direction.g)
+            norm = tree.max_norm(g)
+            unit = _scaling.unit_for(jnp.where(norm < jnp.inf, norm, 0), state.unit, g)
+            g = tree.select(norm < jnp.inf, tree.scale(1 / unit, g), tree.zeros_like(g))
+            alpha, old = _step_taken(x, state)
+            stepped = (state.count > 0) & (alpha > 0) & (unit == state.unit)
+
+            f = state.f if value is None else jnp.reshape(value, ()).astype(unit.dtype)
+            eps = tree.epsilon(
+                unit.dtype, f.dtype if value is None else jnp.result_type(value, 0.0)
+            )
+            values = (f, state.f, 2 * rounding(f, eps))
+            Hd = None
+            if direction.needs.reads_hessian and value_fn is not None:
+                evaluate = _arguments.evaluator(value_fn, params, extra)
+                _, Hd = jax.jvp(
+                    lambda x: evaluate(x)[1], (state.x,), (tree.cast_like(old.d, x),)
+                )
+                Hd = tree.scale(1 / unit, tree.conj(tree.widen(Hd)))
+            scaled = tuple(_line.in_unit(v, unit) for v in values)
+            move = Move(g, alpha, tree.dot(g, old.d), scaled, stepped, ~stepped, Hd)  # pyright: ignore[reportArgumentType]
+            new, turn = direction.turn(old, move)
+
+        # A learnt metric has absorbed the unit.
+        minus_d = tree.scale(-1.0 if direction.preconditioner.learns else -unit, new.d)
+        restarts = state.restarts + (turn.restarted & (state.count > 0)).astype(
+            jnp.int32
+        )
+        state = ScaleByCGState(
+            optax.safe_increment(state.count), restarts, x, f, unit, new
+        )  # pyright: ignore[reportArgumentType]
+        return jax.tree.structure(updates).unflatten(
+            tree.cast_like(minus_d, given)
+        ), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step_taken(x: Vector, state: Any) -> tuple[Scalar, DirectionState]:
+    """The α of the last step, and the direction state that describes that step."""
+    old = state.direction
+    s = tree.subtract(tree.widen(x), tree.widen(state.x))
+    alpha = tree.ratio(tree.max_norm(s), tree.max_norm(old.d))
+    along = tree.scale(tree.ratio(1, alpha), s)
+    alpha *= tree.ratio(tree.dot(along, old.d), tree.dot(old.d, old.d))
+    # A later link, such as clipping, may have bent the step. If not, s is only a
+    # rounded copy of α d, and d itself is the better record.
+    off_line = tree.max_norm(tree.add_scaled(s, -alpha, old.d))
+    bent = off_line > rounding(
+        tree.max_norm(x) + tree.max_norm(s), tree.epsilon(*(a.dtype for a in x))
+    )
+    bent &= (alpha > 0) & (off_line < jnp.inf)
+    d = tree.select(bent, tree.scale(tree.ratio(1, alpha), s), old.d)
+    stretch = tree.ratio(tree.dot(d, d), tree.dot(old.d, old.d))
+    slope = jnp.where(bent, tree.dot(old.g, d), old.slope)
+    return jnp.where(alpha < jnp.inf, alpha, 0), old._replace(
+        d=d, slope=slope, dd=old.dd * stretch
+    )
