@@ -88,7 +88,7 @@ _STRONG = search.strong_wolfe(c2=_SIGMA)
 _WEAK = search.wolfe(c2=_SIGMA)
 # Andrei and Nezhadhosein ran c1 = 1e-4 and c2 = 0.9, with Powell's restart.
 _ANDREI = search.wolfe(first_trial=search.shanno_phua())
-_NEZHADHOSEIN = search.approximate_wolfe(c1=1e-4)
+_NEZHADHOSEIN = search.wolfe(first_trial=search.quadratic_probe())
 _POWELL = restart.powell()
 _PERIODIC = restart.periodic()
 
@@ -152,6 +152,7 @@ _SCIPY_NAMES = {"cg": "prp+"}
 
 _DENSE_UP_TO = 100
 _MEMORY_UP_TO = 100_000
+_MEMORY_BUDGET, _FEWEST_PAIRS, _MOST_PAIRS = 80_000, 6, 32
 
 
 def names() -> list[str]:
@@ -192,13 +193,15 @@ def _auto(size: int, preconditioner: PreconditionerLike | None) -> Method:
         if size <= _DENSE_UP_TO:
             preconditioner = precondition.dense()
         elif size <= _MEMORY_UP_TO:
-            preconditioner = precondition.limited_memory()
+            preconditioner = precondition.limited_memory(
+                min(max(_MEMORY_BUDGET // size, _FEWEST_PAIRS), _MOST_PAIRS)
+            )
         else:
             preconditioner = False
     if isinstance(preconditioner, Preconditioner):
         return Method(
             beta.shanno,
-            search.approximate_wolfe(aim=0.4),
+            search.approximate_wolfe(aim=0.7),
             preconditioner=preconditioner,
         )
     return replace(_TABLE["dk"], preconditioner=preconditioner)

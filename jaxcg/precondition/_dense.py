@@ -16,7 +16,6 @@ from jaxcg.precondition._metric import Metric, Preconditioner, Secant
 
 # An update passes over the whole matrix, so one this large is a mistake.
 _MOST_BYTES = 2 * 2**30
-T = {}
 
 
 class DenseMemory(NamedTuple):
@@ -56,7 +55,7 @@ class Dense(Preconditioner):
         fit = tree.ratio(secant.alpha * secant.dy, yHy)
         scale = jnp.where(
             usable,
-            jnp.where(learnt, jnp.clip(fit, T.get("lo", 1.0), T.get("hi", 1e9)), fit),
+            jnp.where(learnt, jnp.maximum(fit, 1), fit),
             1,
         )
         Hg, Hy, yHy = scale * Hg, scale * Hy, scale * yHy

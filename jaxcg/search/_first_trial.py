@@ -46,9 +46,10 @@ def cold_guess(x_norm: Scalar, d_norm: Scalar) -> Scalar:
 
 
 def predicted() -> FirstTrial:
-    """The minimiser if the curvature is that of the last line. This is the default.
+    """The default: a guess from the last line, or α = 1 under a learnt preconditioner.
 
-    Under a learnt preconditioner it is α = 1.
+    It is the geometric mean of that line's minimiser, and of the minimiser that its
+    curvature would give here. Together they did better on CUTEst than either alone.
     """
     return FirstTrial(_predicted)
 
@@ -76,7 +77,7 @@ def _predicted(previous: SearchState, line: Line) -> Scalar:
         secant_fraction(previous.slope, end.slope), FIRST_REACH
     )
     change = ratio(line.slope, previous.slope) * ratio(previous.dd, line.dd)
-    return jnp.where(line.cold, line.guess, best * change)
+    return jnp.where(line.cold, line.guess, best * jnp.sqrt(change))
 
 
 def _same_length(previous: SearchState, line: Line) -> Scalar:

@@ -20,6 +20,11 @@ def secant_fraction(a: Scalar, b: Scalar) -> Scalar:
     return jnp.where(b > a, ratio(a, a - b), jnp.inf)
 
 
+def quadratic_misfit(first_slope: Scalar, trial: Point) -> Scalar:
+    """|η| between α = 0 and the trial, which is zero on a quadratic."""
+    return jnp.abs(trial.alpha * (first_slope + trial.slope) - 2 * trial.value)
+
+
 def minimiser_fraction(a: Point, b: Point, noise: Scalar) -> Scalar:
     """By values and slopes where values carry information, and else by slopes."""
     fall = -a.slope * (b.alpha - a.alpha)

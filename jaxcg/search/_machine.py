@@ -6,7 +6,7 @@ evaluates at `state.alpha` and calls `update` until `state.outcome` says to stop
 
 import abc
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,13 @@ class Outcome(enum.IntEnum):
 
 def code(member: enum.IntEnum) -> np.int32:
     return np.int32(member.value)
+
+
+def first_of(*cases: tuple[Scalar, enum.IntEnum], otherwise: Any) -> Scalar:
+    """The code of the first case that holds."""
+    for condition, member in reversed(cases):
+        otherwise = jnp.where(condition, code(member), otherwise)
+    return otherwise
 
 
 class Point(NamedTuple):
@@ -181,11 +188,15 @@ def conclude(
     farthest = state.low.alpha >= float(jnp.finfo(trial.alpha.dtype).max)
     unbounded = bottomless(trial.value, trial.slope, state.slope) | farthest
     failed = give_up | (state.trials >= MOST_TRIALS)
-    outcome = jnp.where(failed, code(Outcome.FAILED), code(Outcome.SEARCHING))
-    outcome = jnp.where(accept, code(Outcome.ACCEPTED), outcome)
+    outcome = first_of(
+        (unbounded, Outcome.UNBOUNDED),
+        (accept, Outcome.ACCEPTED),
+        (failed, Outcome.FAILED),
+        otherwise=code(Outcome.SEARCHING),
+    )
     return state._replace(
         alpha=jnp.where(accept, trial.alpha, state.alpha),
-        outcome=jnp.where(unbounded, code(Outcome.UNBOUNDED), outcome),
+        outcome=outcome,
         low=select(accept, trial, state.low),
     )
 

@@ -9,7 +9,7 @@ from jaxcg import _checks as checks
 from jaxcg._tree import Scalar
 from jaxcg.search import _bracket, _first_trial
 from jaxcg.search._first_trial import FirstTrial, predicted
-from jaxcg.search._interpolate import secant_fraction
+from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
 from jaxcg.search._machine import (
     Line,
     LineSearch,
@@ -22,9 +22,10 @@ from jaxcg.search._machine import (
 )
 
 _PREDICTED = predicted()
-# The shortcut's gradient has the error of the old one times 1 − α*/α. Within these
-# bounds on α*/α that error does not build up.
+# Bounds on α*/α for the shortcut. Far from the trial, what the model misses is magnified.
 _NEAREST, _FARTHEST = 0.01, 10.0
+# A trial this close to the minimiser is better taken as it is, with its true gradient.
+_CLOSE = 1e-9
 # Values can refute a quadratic only if the decrease is this many times their noise.
 _SIGNAL = 100
 
@@ -101,35 +102,30 @@ class ApproximateWolfe(Wolfe):
             in_range & (trial.value <= noise)
         )
         # So loose a c2 suits CG only once interpolation has had its turns.
-        aim = self.aim * jnp.where(
-            state.trials > 2,
-            jnp.inf,
-            jnp.where(state.trials > 1, T.get("aim2", 1.0), 1.0),
-        )
-        return wolfe & (jnp.abs(trial.slope) <= -aim * state.slope)
+        on_target = jnp.abs(trial.slope) <= -self.aim * state.slope
+        return wolfe & (on_target | (state.trials > 2))
 
     def update(
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
         after = super().update(state, trial, descent)
         fall = -trial.alpha * state.slope
-        eta = trial.alpha * (state.slope + trial.slope) - 2 * trial.value
-        fits = jnp.abs(eta) <= self.quadratic * fall + 2 * after.noise
+        fits = (
+            quadratic_misfit(state.slope, trial)
+            <= self.quadratic * fall + 2 * after.noise
+        )
         quadratic = fits & (state.quadratic | (fall > _SIGNAL * after.noise))
         fraction = secant_fraction(state.slope, trial.slope)
         shortcut = (
             quadratic
             & (self.quadratic > 0)
             & (fraction > _NEAREST)
-            & (fraction < T.get("far", _FARTHEST))
-            & (jnp.abs(fraction - 1) > T.get("close", 1e-9))
+            & (fraction < _FARTHEST)
+            & (jnp.abs(fraction - 1) > _CLOSE)
         )
         return after._replace(
             quadratic=quadratic, shortcut=jnp.where(shortcut, fraction, 0)
         )
-
-
-T = {}
 
 
 def wolfe(
@@ -151,8 +147,8 @@ def approximate_wolfe(
     c2: float = 0.9,
     *,
     epsilon: float | None = None,
-    aim: float = 0.1,
-    quadratic: float = 1e-4,
+    aim: float = 0.3,
+    quadratic: float = 1e-3,
     first_trial: FirstTrial = _PREDICTED,
 ) -> LineSearch:
     """The approximate Wolfe conditions (Hager and Zhang, 2005).

@@ -168,7 +168,7 @@ def _solve_locally(
 
     def begin(one: Inputs) -> Carry:
         run = loop(one)
-        return run.begin(run.iteration.start(one.x))
+        return run.begin(run.start(one.x))
 
     def trip(one: Inputs, carry: Carry) -> Carry:
         return tree.select(carry.done, carry, loop(one).trip(carry))

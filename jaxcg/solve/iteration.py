@@ -1,6 +1,6 @@
 """What one evaluation does to the state of a solve."""
 
-import enum
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,418 +8,335 @@ from jax import lax
 
 from jaxcg import _line, _scaling
 from jaxcg import _tree as tree
-from jaxcg._tree import PyTree, Scalar, Vector
-from jaxcg.direction import Direction, DirectionState, Move, Turn
+from jaxcg._tree import Scalar, Vector
+from jaxcg.direction import Direction, Move, Turn
 from jaxcg.search._first_trial import cold_guess
 from jaxcg.search._machine import (
     Line,
     LineSearch,
     Outcome,
+    Point,
     SearchState,
-    blank,
     bottomless,
     code,
+    first_of,
     point,
 )
 from jaxcg.search._noise import rounding
-from jaxcg.solve import stopping
+from jaxcg.solve import locating, stopping
 from jaxcg.solve.objective import Evaluation, Objective, Parameters
+from jaxcg.solve.state import STORED, Best, Phase, State
 
 # A search from an interpolated point that takes this many trials was probably misled.
 _TRIALS_FROM_INTERPOLATED = 5
 # An interpolated gradient this many rounding units of the last is all cancellation.
 _CANCELLED = 100
-_STORED = -1.0
-T = {}
-
-
-class Phase(enum.IntEnum):
-    """What the next evaluation is for."""
-
-    START = 0
-    SEARCH = 1
-    # Take the point at `search.alpha` as it is, and restart from there.
-    ANCHOR = 2
-    UNBOUNDED = 3
-    NOT_FINITE = 4
-
-
-class Best(NamedTuple):
-    """The best point seen.
-
-    While it lies on the present line only its α is kept, so a rejected trial copies
-    nothing. `x` is written when the solve leaves it behind, and α is then `_STORED`.
-    """
-
-    f: Scalar
-    alpha: Scalar
-    x: Vector
-
-
-class State(NamedTuple):
-    """All that the next evaluation needs."""
-
-    x: Vector
-    f: Scalar
-    aux: PyTree
-    g_norm: Scalar
-    # Whether f and the gradient were evaluated at x, and not interpolated.
-    exact: Scalar
-    unit: Scalar
-    direction: DirectionState
-    search: SearchState
-    phase: Scalar
-    best: Best
-    watch: stopping.Watch
-    nit: Scalar
-    nfev: Scalar
+# Interpolating beyond twice the trial multiplies the error that the point already has.
+_MOST_DRIFT = 30
 
 
 class Event(NamedTuple):
     """What a person may want to see of an evaluation."""
 
-    finite: Scalar
     moved: Scalar
-    iterated: Scalar
     alpha: Scalar
-    turn: Turn
+    beta: Scalar
+    restarted: Scalar
+
+    @staticmethod
+    def nothing(like: Scalar) -> "Event":
+        zero, no = jnp.zeros_like(like), jnp.asarray(False)
+        return Event(no, zero, zero, no)
 
 
+class _Seen(NamedTuple):
+    """An evaluation, and what the search made of it."""
+
+    trial: Evaluation
+    # The value, or +inf if it or the gradient is not finite.
+    f: Scalar
+    slope: Scalar
+    search: SearchState
+    # The part of the trial's α to go, if the solve moves.
+    fraction: Scalar
+    is_best: Scalar
+
+
+@dataclass
 class Iteration:
     """The steps of a solve. `gtol` is None for the default stopping test."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        parameters: Parameters,
-        direction: Direction,
-        search: LineSearch,
-        gtol: Scalar | None,
-    ) -> None:
-        self.objective, self.parameters = objective, parameters
-        self.direction, self.search, self.gtol = direction, search, gtol
-
-    def start(self, x: Vector) -> State:
-        dtype, zero = self.direction.dtype, jnp.zeros((), jnp.int32)
-        watch = stopping.start(x, self.objective.value_dtype)
-        return State(
-            x=x,
-            f=watch.f_start,
-            aux=self.objective.blank_aux(),
-            g_norm=jnp.ones((), dtype),
-            exact=jnp.asarray(False),
-            unit=jnp.ones((), dtype),
-            direction=self.direction.init(x),
-            search=blank(dtype),
-            phase=zero + code(Phase.START),
-            best=Best(watch.f_start, jnp.zeros((), dtype), x),
-            watch=watch,
-            nit=zero,
-            nfev=zero,
-        )
-
-    # What the state says.
+    objective: Objective
+    parameters: Parameters
+    direction: Direction
+    search: LineSearch
+    gtol: Scalar | None
 
     def is_small(self, g_norm: Scalar) -> Scalar:
         return g_norm <= (0 if self.gtol is None else self.gtol)
-
-    def converged(self, state: State) -> Scalar:
-        located = state.watch.located if self.gtol is None else False
-        return state.exact & (self.is_small(state.g_norm) | located)
-
-    def stuck(self, state: State) -> Scalar:
-        stuck = state.exact & self._exhausted(state)
-        return (
-            stuck & ~stopping.has_last_chance(state.watch)
-            if self.gtol is None
-            else stuck
-        )
-
-    def stands_at_best(self, state: State) -> Scalar:
-        return state.exact & (state.best.alpha == 0)
-
-    def ties_with_best(self, state: State, f: Scalar) -> Scalar:
-        """Whether `f` is as low as any, to within noise, and no worse than the start."""
-        noise = (state.search.noise * state.unit).astype(f.dtype)
-        return f <= jnp.minimum(state.best.f + noise, state.watch.f_start)
-
-    def _exhausted(self, state: State) -> Scalar:
-        return stopping.exhausted(state.watch, state.g_norm, state.nfev, state.x)
-
-    def _wants_exact(self, state: State) -> Scalar:
-        due = stopping.probe_due(state.watch, state.nit) if self.gtol is None else False
-        return self._exhausted(state) | due
-
-    def _probing(self, state: State) -> Scalar:
-        return (
-            state.exact & self._wants_exact(state)
-            if self.gtol is None
-            else jnp.asarray(False)
-        )
-
-    # Where to evaluate.
 
     def next_point(self, state: State, running: Scalar, best: Scalar) -> Vector:
         """The next trial. Once stopped, the `best` point or else the present one."""
         alpha = jnp.where(best, jnp.maximum(state.best.alpha, 0), 0)
         alpha = jnp.where(running, state.search.alpha, alpha)
-        x = tree.select(best & (state.best.alpha == _STORED), state.best.x, state.x)
+        x = tree.select(best & (state.best.alpha == STORED), state.best.x, state.x)
         x = tree.add_scaled(x, alpha, state.direction.d)
         if self.gtol is not None:
             return x
-        probe = stopping.probe_point(
-            state.watch,
-            state.x,
-            state.direction.g,
-            self._exhausted(state),
-            self.objective.value_eps,
+        probe = locating.probe_point(
+            state.watch, state.x, state.direction.g, self.objective.value_eps
         )
-        return tree.select(running & self._probing(state), probe, x)
-
-    # What to make of the evaluation.
+        return tree.select(running & state.is_in(Phase.PROBE), probe, x)
 
     def advance(
         self, state: State, trial: Evaluation, running: Scalar, last_call: Scalar
-    ) -> tuple[State, Event]:
-        """The state after `trial`, which leaves it unchanged unless `running`.
+    ) -> tuple[State, Event, Scalar]:
+        """The state after `trial`, what happened, and whether the trial is the best yet.
 
-        On the `last_call` the solve may not leave the best point: no call would be left
-        to go back for its gradient.
+        Unless `running` the state stays as it is. On the `last_call` the solve may not
+        leave the best point: no call would be left to go back for its gradient.
         """
-        probing = running & self._probing(state)
-        starting = state.phase == code(Phase.START)
-        searching = running & ~probing & (state.phase == code(Phase.SEARCH))
-        anchoring = running & ~probing & ~searching
+        seen = self._see(state, trial)
+        accepted = (seen.search.outcome == code(Outcome.ACCEPTED)) | (
+            seen.fraction != 1
+        )
+        anchored = (seen.f < jnp.inf) & ~state.is_in(Phase.PROBE)
+        moves = running & jnp.where(state.is_in(Phase.SEARCH), accepted, anchored)
+        blocked = moves & last_call & ~(seen.is_best & (seen.fraction == 1))
+        state, event = lax.cond(
+            moves & ~blocked,
+            lambda: self._arrive(state, seen),
+            lambda: (
+                self._stay(state, seen, running & ~moves),
+                Event.nothing(state.unit),
+            ),
+        )
+        return state, event, seen.is_best
 
-        alpha = state.search.alpha
+    def _see(self, state: State, trial: Evaluation) -> _Seen:
         slope = tree.dot(tree.scale(1 / state.unit, trial.g), state.direction.d)
-        seen = point(alpha, _line.in_unit(trial.f - state.f, state.unit), slope)
         finite = (
             jnp.isfinite(trial.f)
             & jnp.isfinite(slope)
             & (state.watch.x_start_norm < jnp.inf)
         )
-        f = jnp.where(finite, trial.f, jnp.inf)
+        on_line = point(
+            state.search.alpha, _line.in_unit(trial.f - state.f, state.unit), slope
+        )
         search = self.search.update(
-            state.search, seen, self._descent(state, trial, slope)
+            state.search, on_line, self._descent(state, trial, slope)
         )
-
-        shortcut = searching & (search.shortcut > 0) & ~self._wants_exact(state)
-        accepted = searching & (search.outcome == code(Outcome.ACCEPTED)) | shortcut
-        is_best = ~shortcut & self.ties_with_best(state, f)
-        blocked = last_call & ~is_best & ~starting & (accepted | anchoring)
-        moves = (accepted | anchoring & finite | starting & running) & ~blocked
-        searching, counts = searching & ~blocked, running & ~blocked
-
-        before = state
-        state = state._replace(search=tree.select(searching, search, state.search))
-        state = self._track_best(
-            state, trial.x, f, alpha, running, probing, moves, is_best
+        fraction = jnp.where(
+            _drift(state, search.shortcut) < _MOST_DRIFT, search.shortcut, 0
         )
-        state = self._after_search(
-            state, f, slope, searching & ~accepted, anchoring & ~finite & ~blocked
-        )
-        fraction = jnp.where(shortcut, search.shortcut, 1)
-        state, turn = self._move(state, moves, trial, alpha, slope, fraction, accepted)
-
-        iterated = moves & (alpha > 0)
-        eps = self.objective.eps if self.gtol is None else None
-        watch = stopping.after_call(
-            state.watch._replace(d_norm=before.watch.d_norm),
-            f,
-            state.g_norm,
-            alpha,
-            moves,
-            eps,
-            self.objective.value_eps,
-        )._replace(d_norm=state.watch.d_norm)
-        watch = watch._replace(
-            f_start=jnp.where(starting, f, watch.f_start),
-            failures=jnp.where(accepted, 0, watch.failures),
-        )
-        watch = tree.select(counts & ~probing, watch, before.watch)
         if self.gtol is None:
-            watch = self._after_probe(before, watch, trial, probing, finite)
-        hessian_call = moves & accepted & self.direction.needs.reads_hessian
-        state = state._replace(
-            watch=watch,
-            phase=jnp.where(starting & ~finite, code(Phase.NOT_FINITE), state.phase),
-            nit=state.nit + iterated.astype(jnp.int32),
-            nfev=state.nfev + counts.astype(jnp.int32) + hessian_call.astype(jnp.int32),
+            polished = locating.polish(state.watch, search, on_line)
+            fraction = jnp.where(polished > 0, polished, fraction)
+        fraction = jnp.where(state.is_in(Phase.SEARCH) & (fraction > 0), fraction, 1)
+        f = jnp.where(finite, trial.f, jnp.inf)
+        return _Seen(
+            trial, f, slope, search, fraction, finite & state.ties_with_best(f)
         )
-        return state, Event(finite, moves, iterated, fraction * alpha, turn)
 
-    def _track_best(
-        self,
-        state: State,
-        x: Vector,
-        f: Scalar,
-        alpha: Scalar,
-        running: Scalar,
-        probing: Scalar,
-        moves: Scalar,
-        is_best: Scalar,
-    ) -> State:
-        best = state.best
-        better = (
-            running
-            & (f < best.f)
-            & ~(probing & (f + rounding(f, self.objective.value_eps) >= best.f))
+    def _stay(self, state: State, seen: _Seen, counts: Scalar) -> State:
+        """A rejected trial, a probe, or a point to restart from that is not finite."""
+        search, searching = seen.search, counts & state.is_in(Phase.SEARCH)
+        failed = search.outcome == code(Outcome.FAILED)
+        misled = ~state.exact & (failed | (search.trials >= _TRIALS_FROM_INTERPOLATED))
+        unbounded = (search.outcome == code(Outcome.UNBOUNDED)) | bottomless(
+            seen.f, seen.slope, search.slope
         )
-        alpha = jnp.where(better, alpha, best.alpha)
-        leaves = (moves & ~is_best & (alpha != _STORED)) | (probing & better)
+        phase = first_of(
+            (state.is_in(Phase.START), Phase.NOT_FINITE),
+            (~state.is_in(Phase.SEARCH), Phase.STUCK),
+            (unbounded, Phase.UNBOUNDED),
+            (misled, Phase.CONFIRM),
+            (failed, Phase.RECOVER),
+            otherwise=code(Phase.SEARCH),
+        )
+        watch = state.watch
+        if self.gtol is None:
+            watch, search = locating.lengthened(watch, search, state.search.alpha)
+        search = search._replace(
+            alpha=jnp.where(failed | misled, search.low.alpha, search.alpha)
+        )
+        better = searching & (seen.f < state.best.f)
+        rejected = state._replace(
+            search=tree.select(searching, search, state.search),
+            watch=tree.select(searching, watch, state.watch),
+            phase=jnp.where(counts, phase, state.phase),
+            best=state.best._replace(
+                f=jnp.where(better, seen.f, state.best.f),
+                alpha=jnp.where(better, state.search.alpha, state.best.alpha),
+            ),
+            nfev=state.nfev + counts.astype(jnp.int32),
+        )
+        if self.gtol is not None:
+            return rejected
+        probing = counts & state.is_in(Phase.PROBE)
+        kept = (rejected.phase, rejected.watch, rejected.best)
+        phase, watch, best = lax.cond(
+            probing, lambda: self._probed(state, seen), lambda: kept
+        )
+        return rejected._replace(phase=phase, watch=watch, best=best)
 
-        def store() -> Vector:
+    def _probed(self, state: State, seen: _Seen) -> tuple[Scalar, stopping.Watch, Best]:
+        watch, g = state.watch, tree.scale(1 / state.unit, seen.trial.g)
+        passed = (seen.f < jnp.inf) & locating.passes(
+            state.x, state.direction.g, seen.trial.x, g
+        )
+        exhausted = stopping.exhausted(watch, state.g_norm, state.nit, g)
+        again = watch.probes + 1 < locating.probes_allowed(
+            watch, state.x, exhausted, self.objective.eps
+        )
+        phase = first_of(
+            (passed, Phase.CONVERGED),
+            (again, Phase.PROBE),
+            (exhausted, Phase.STUCK),
+            otherwise=code(Phase.SEARCH),
+        )
+        watch = watch._replace(
+            probes=jnp.where(again, watch.probes + 1, 0),
+            settled=jnp.zeros_like(watch.settled),
+        )
+        better = seen.f + rounding(seen.f, self.objective.value_eps) < state.best.f
+        probe = Best(seen.f, jnp.full_like(state.best.alpha, STORED), seen.trial.x)
+        return phase, watch, tree.select(better, probe, state.best)
+
+    def _arrive(self, state: State, seen: _Seen) -> tuple[State, Event]:
+        """Go to the trial or the interpolated point, turn, and start a new line."""
+        trial, old, stepped = seen.trial, state.direction, state.is_in(Phase.SEARCH)
+        exact, back = seen.fraction == 1, 1 - seen.fraction
+        alpha, slope = (
+            seen.fraction * state.search.alpha,
+            jnp.where(exact, seen.slope, 0),
+        )
+        unit = jnp.where(
+            stepped, state.unit, _scaling.unit_for(state.g_norm, state.unit, trial.g)
+        )
+
+        x = tree.select(exact, trial.x, tree.add_scaled(state.x, alpha, old.d))
+        g = tree.scale(1 / unit, trial.g)
+        g = tree.select(
+            exact, g, tree.add_scaled(old.g, seen.fraction, tree.subtract(g, old.g))
+        )
+        # From the nearer end, since a value is the more certain the less is added to it.
+        from_start = state.f + (0.5 * alpha * old.slope * unit).astype(state.f.dtype)
+        from_trial = trial.f - (
+            0.5 * back * state.search.alpha * seen.slope * unit
+        ).astype(state.f.dtype)
+        f = jnp.where(exact, trial.f, jnp.where(back > 0.5, from_start, from_trial))
+
+        failures = jnp.where(
+            stepped,
+            0,
+            state.watch.failures + state.is_in(Phase.RECOVER).astype(jnp.int32),
+        )
+        forget = (failures >= stopping.FORGET_AFTER) | (unit != state.unit)
+        direction, turn = self.direction.turn(
+            old, self._move(state, g, f, alpha, slope, stepped, forget)
+        )
+        calls = 1 + (stepped & self.direction.needs.reads_hessian).astype(jnp.int32)
+        arrived = state._replace(
+            x=x,
+            f=f,
+            aux=trial.aux,
+            g_norm=tree.max_norm(g) * unit,
+            drift=jnp.where(exact, 0, _drift(state, seen.fraction)),
+            unit=unit,
+            direction=direction,
+            search=seen.search._replace(low=Point(alpha, seen.search.low.value, slope)),
+            best=self._best_after_move(state, seen),
+            watch=state.watch._replace(failures=failures),
+            nit=state.nit + (alpha > 0).astype(jnp.int32),
+            nfev=state.nfev + calls,
+        )
+        event = Event(jnp.asarray(True), alpha, turn.beta, turn.restarted)
+        return self._set_out(arrived, state, alpha, turn), event
+
+    def _best_after_move(self, state: State, seen: _Seen) -> Best:
+        best, better = state.best, seen.f < state.best.f
+        arrives_at_best = seen.is_best & (seen.fraction == 1)
+
+        def left_behind() -> Vector:
             return tree.select(
-                better, x, tree.add_scaled(state.x, best.alpha, state.direction.d)
+                better,
+                seen.trial.x,
+                tree.add_scaled(state.x, best.alpha, state.direction.d),
             )
 
-        stored = lax.cond(leaves, store, lambda: best.x)
-        alpha = jnp.where(moves & is_best, 0, jnp.where(leaves, _STORED, alpha))
-        return state._replace(best=Best(jnp.where(better, f, best.f), alpha, stored))
-
-    def _after_search(
-        self, state: State, f: Scalar, slope: Scalar, rejected: Scalar, lost: Scalar
-    ) -> State:
-        """After a failure, arrange to restart from the best that the search found.
-
-        An anchor is `lost` if it is not finite, which an interpolated point can be.
-        """
-        search, watch = state.search, state.watch
-        misled = ~state.exact & (search.trials >= _TRIALS_FROM_INTERPOLATED)
-        failed = rejected & ((search.outcome == code(Outcome.FAILED)) | misled)
-        unbounded = rejected & (
-            (search.outcome == code(Outcome.UNBOUNDED))
-            | bottomless(f, slope, search.slope)
-        )
-        phase = jnp.where(failed, code(Phase.ANCHOR), state.phase)
-        phase = jnp.where(lost, code(Phase.NOT_FINITE), phase)
-        return state._replace(
-            search=search._replace(
-                alpha=jnp.where(failed, search.low.alpha, search.alpha)
-            ),
-            phase=jnp.where(unbounded, code(Phase.UNBOUNDED), phase),
-            watch=watch._replace(
-                failures=watch.failures + (failed & state.exact).astype(jnp.int32)
-            ),
+        leaves = ~arrives_at_best & (better | (best.alpha != STORED))
+        return Best(
+            jnp.minimum(seen.f, best.f),
+            jnp.where(arrives_at_best, 0, jnp.full_like(best.alpha, STORED)),
+            lax.cond(leaves, left_behind, lambda: best.x),
         )
 
-    def _after_probe(
-        self,
-        state: State,
-        watch: stopping.Watch,
-        trial: Evaluation,
-        probing: Scalar,
-        finite: Scalar,
-    ) -> stopping.Watch:
-        def judge() -> Scalar:
-            g = tree.scale(1 / state.unit, trial.g)
-            return finite & stopping.swamped(state.x, state.direction.g, trial.x, g)
-
-        located = lax.cond(probing, judge, lambda: jnp.asarray(False))
-        return tree.select(
-            probing, stopping.after_probe(watch, located, self._exhausted(state)), watch
-        )
-
-    def _move(
-        self,
-        state: State,
-        moves: Scalar,
-        trial: Evaluation,
-        alpha: Scalar,
-        slope: Scalar,
-        fraction: Scalar,
-        stepped: Scalar,
-    ) -> tuple[State, Turn]:
-        """If `moves`, go to `fraction` of the trial's α, turn, and start a new line."""
-
-        def arrive() -> tuple[State, Turn]:
-            unit = jnp.where(
-                stepped,
-                state.unit,
-                _scaling.unit_for(state.g_norm, state.unit, trial.g),
-            )
-            # Written so that with a fraction of 1 all three are the trial's own.
-            back = 1 - fraction
-            x = tree.add_scaled(trial.x, -back * alpha, state.direction.d)
-            g = tree.scale(1 / unit, trial.g)
-            g = tree.add_scaled(g, back, tree.subtract(state.direction.g, g))
-            gain = jnp.where(back == 0, 0, 0.5 * back * alpha * slope * unit)
-            f = trial.f - gain.astype(trial.f.dtype)
-
-            forget = (state.watch.failures >= stopping.FORGET_AFTER) & ~stepped | (
-                unit != state.unit
-            )
-            move = self._as_move(
-                state,
-                g,
-                f,
-                fraction * alpha,
-                jnp.where(back == 0, slope, 0),
-                stepped,
-                forget,
-            )
-            direction, turn = self.direction.turn(state.direction, move)
-            moved = state._replace(
-                x=x,
-                f=f,
-                aux=trial.aux,
-                g_norm=tree.max_norm(g) * unit,
-                exact=back == 0,
-                unit=unit,
-                direction=direction,
-            )
-            return self._set_out(moved, ~stepped | turn.broke, state.g_norm), turn
-
-        def stay() -> tuple[State, Turn]:
-            zero, no = jnp.zeros((), self.direction.dtype), jnp.asarray(False)
-            return state, Turn(zero, no, no, zero)
-
-        return lax.cond(moves, arrive, stay)
-
-    def _set_out(self, state: State, cold: Scalar, old_g_norm: Scalar) -> State:
-        """Start the search along the new direction, unless the point needs a new look."""
-        direction, watch = state.direction, state.watch
+    def _set_out(self, state: State, before: State, alpha: Scalar, turn: Turn) -> State:
+        """Judge the new point, and start the search along the new direction."""
+        d, eps = state.direction.d, self.objective.eps
+        cold = ~before.is_in(Phase.SEARCH) | turn.broke
 
         def measure() -> tuple[Scalar, Scalar]:
-            return tree.max_norm(state.x), tree.max_norm(direction.d)
+            return tree.max_norm(state.x), tree.max_norm(d)
 
         if self.gtol is None:
             x_norm, d_norm = measure()
-        else:
-            x_norm, d_norm = lax.cond(
-                cold, measure, lambda: (watch.x_norm, watch.d_norm)
+            negligible = locating.is_negligible(
+                state.watch, alpha, tree.max_norm(before.direction.d), eps
             )
-        f_start = jnp.where(watch.f_start < jnp.inf, watch.f_start, state.f)
+        else:
+            x_norm, d_norm = lax.cond(cold, measure, lambda: (state.unit, state.unit))
+            negligible = jnp.asarray(False)
+        counts = before.is_in(Phase.START) | ~negligible
+        watch, progress = stopping.after_move(
+            state.watch, state.f, state.g_norm, counts, self.objective.value_eps
+        )
         line = Line(
-            slope=direction.slope,
-            dd=direction.dd,
+            slope=state.direction.slope,
+            dd=state.direction.dd,
             cold=cold,
             guess=cold_guess(x_norm, d_norm),
             natural=self.direction.preconditioner.learns,
             noise=_line.limits(
-                state.f,
-                f_start,
-                state.unit,
-                self.objective.value_eps,
-                self.objective.eps,
+                state.f, watch.f_start, state.unit, self.objective.value_eps, eps
             ),
         )
         search = self.search.start(state.search, line)
-        cancelled = state.g_norm <= _CANCELLED * self.objective.eps * old_g_norm
-        confirm = ~state.exact & (self.is_small(state.g_norm) | cancelled)
-        anchor = confirm | _scaling.out_of_range(state.g_norm, state.unit, direction.g)
-        return state._replace(
-            search=search._replace(alpha=jnp.where(anchor, 0, search.alpha)),
-            phase=jnp.where(anchor, code(Phase.ANCHOR), code(Phase.SEARCH)),
-            watch=watch._replace(
-                x_norm=x_norm,
-                d_norm=d_norm,
-                x_largest=jnp.maximum(watch.x_largest, x_norm),
-            ),
-        )
 
-    def _as_move(
+        halts, halt = stopping.exhausted(watch, state.g_norm, state.nit, d), Phase.STUCK
+        if self.gtol is None:
+            failed = before.is_in(Phase.RECOVER)
+            watch = watch._replace(
+                x_largest=jnp.maximum(watch.x_largest, x_norm),
+                shortest=locating.shortest_trial(state.x, d, d_norm, eps),
+                settled=locating.settling(
+                    watch,
+                    alpha,
+                    negligible & (alpha > 0),
+                    progress,
+                    failed,
+                    state.nit,
+                    self.direction.size,
+                ),
+            )
+            watch, search = locating.lengthened(watch, search, jnp.inf)
+            halts, halt = halts | (watch.settled >= 1), Phase.PROBE
+        small = self.is_small(state.g_norm)
+        cancelled = state.g_norm <= _CANCELLED * eps * before.g_norm
+        rescale = _scaling.out_of_range(state.g_norm, state.unit, d)
+        phase = first_of(
+            (state.exact & small, Phase.CONVERGED),
+            (rescale | (~state.exact & (small | cancelled | halts)), Phase.CONFIRM),
+            (halts, halt),
+            otherwise=code(Phase.SEARCH),
+        )
+        search = search._replace(
+            alpha=jnp.where(phase == code(Phase.CONFIRM), 0, search.alpha)
+        )
+        return state._replace(search=search, phase=phase, watch=watch)
+
+    def _move(
         self,
         state: State,
         g: Vector,
@@ -451,5 +368,9 @@ class Iteration:
         if not self.search.reads_descent:
             return None
         g, yes = tree.scale(1 / state.unit, trial.g), jnp.asarray(True)
-        move = self._as_move(state, g, trial.f, state.search.alpha, slope, yes, ~yes)
+        move = self._move(state, g, trial.f, state.search.alpha, slope, yes, ~yes)
         return self.direction.turn(state.direction, move)[1].descent
+
+
+def _drift(state: State, fraction: Scalar) -> Scalar:
+    return jnp.abs(1 - fraction) * state.drift + 1

@@ -8,13 +8,14 @@ import numpy as np
 from jax import lax
 
 from jaxcg import _tree as tree
-from jaxcg._tree import Scalar
-from jaxcg.search._machine import code
+from jaxcg._tree import Scalar, Vector
+from jaxcg.search._machine import code, first_of
 from jaxcg.solve import stopping
-from jaxcg.solve.iteration import Iteration, Phase, State
+from jaxcg.solve.iteration import Iteration
 from jaxcg.solve.monitor import Monitor, Record
 from jaxcg.solve.objective import Evaluation
 from jaxcg.solve.result import Result, Status
+from jaxcg.solve.state import Phase, State, start
 
 _RUNNING = np.int32(-1)
 
@@ -59,6 +60,9 @@ class Loop:
         self.nit, self.nfev = 0, 0
         self.calls_per_trip = 2 if iteration.direction.needs.reads_hessian else 1
 
+    def start(self, x: Vector) -> State:
+        return start(x, self.iteration.objective, self.iteration.direction)
+
     def begin(self, state: State) -> Carry:
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
         last = Evaluation(state.x, state.f, state.direction.g, state.aux)
@@ -69,11 +73,20 @@ class Loop:
     def resume(self, state: State) -> Carry:
         """Go on from `state`. A verdict reached before must be earned again."""
         self.nit, self.nfev = state.nit, state.nfev
-        ended = self._verdict(state) != _RUNNING
+        met = self.iteration.is_small(state.g_norm)
+        # A tighter gtol takes up the search where it was left.
+        goes_on = state.is_in(Phase.CONVERGED) & ~met & (self.limits.gtol is not None)
+        ended = met | ((state.phase >= code(Phase.CONVERGED)) & ~goes_on)
+        watch, none = state.watch, jnp.zeros((), jnp.int32)
+        searches = goes_on | (state.is_in(Phase.PROBE) & (self.limits.gtol is not None))
         state = state._replace(
-            watch=stopping.renewed(state.watch, ended),
-            exact=state.exact & ~ended,
-            phase=jnp.where(ended, code(Phase.ANCHOR), state.phase),
+            watch=tree.select(
+                ended, watch._replace(idle=none, failures=none, probes=none), watch
+            ),
+            drift=jnp.where(ended, 1, state.drift),
+            phase=first_of(
+                (ended, Phase.CONFIRM), (searches, Phase.SEARCH), otherwise=state.phase
+            ),
             search=state.search._replace(alpha=jnp.where(ended, 0, state.search.alpha)),
         )
         no = jnp.asarray(False)
@@ -90,13 +103,14 @@ class Loop:
         )
         trial = iteration.objective.evaluate(x, iteration.parameters)
         last_call = ~self._can_spend(carry, self.calls_per_trip + 1)
-        state, event = iteration.advance(carry.state, trial, running, last_call)
+        state, event, last_is_best = iteration.advance(
+            carry.state, trial, running, last_call
+        )
 
         live = ~carry.done
         record, halted = self.monitor.observe(carry.record, state, event, live)
         calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
         carry = carry._replace(state=state, calls=calls, last=trial, record=record)
-        last_is_best = event.finite & iteration.ties_with_best(state, trial.f)
         carry = self._decide(carry, last_is_best, halted)
         return carry._replace(
             record=self.monitor.report(carry.record, state, before.done | carry.done)
@@ -104,9 +118,7 @@ class Loop:
 
     def finish(self, carry: Carry) -> Result:
         state, objective = carry.state, self.iteration.objective
-        present = Evaluation(
-            state.x, state.f, tree.scale(state.unit, state.direction.g), state.aux
-        )
+        present = Evaluation(state.x, state.f, state.g, state.aux)
         x, f, g, aux = tree.select(carry.reports_last, carry.last, present)
 
         status, g_norm = carry.status, tree.max_norm(g)
@@ -140,32 +152,24 @@ class Loop:
         maxfev = self.limits.maxfev
         return jnp.asarray(True) if maxfev is None else maxfev - carry.calls >= calls
 
-    def _verdict(self, state: State) -> Scalar:
-        """The status that the state itself calls for, whatever the limits."""
-        broken = state.phase == code(Phase.NOT_FINITE)
-        return _first(
-            (broken & ~(state.watch.f_start < jnp.inf), Status.NOT_FINITE),
-            (broken, Status.NO_PROGRESS),
-            (self.iteration.converged(state), Status.CONVERGED),
-            (state.phase == code(Phase.UNBOUNDED), Status.UNBOUNDED),
-            (self.iteration.stuck(state), Status.NO_PROGRESS),
-        )
-
     def _decide(self, carry: Carry, last_is_best: Scalar, halted: Scalar) -> Carry:
         """Whether to stop, and then whether the point to report needs one more call."""
         state = carry.state
-        at_best = self.iteration.stands_at_best(state)
+        at_best = state.stands_at_best
         # Away from the best point, a call is kept in reserve to go back to it.
         spent = ~self._can_spend(
             carry, self.calls_per_trip + (~at_best).astype(jnp.int32)
         )
-        limit = _first(
+        status = first_of(
+            (state.is_in(Phase.CONVERGED), Status.CONVERGED),
+            (state.is_in(Phase.STUCK), Status.NO_PROGRESS),
+            (state.is_in(Phase.UNBOUNDED), Status.UNBOUNDED),
+            (state.is_in(Phase.NOT_FINITE), Status.NOT_FINITE),
             (halted, Status.STOPPED),
             (state.nit - self.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
             (spent, Status.MAX_EVALUATIONS),
+            otherwise=_RUNNING,
         )
-        verdict = self._verdict(state)
-        status = jnp.where(verdict == _RUNNING, limit, verdict)
         status = jnp.where(carry.status == _RUNNING, status, carry.status)
 
         converged = status == code(Status.CONVERGED)
@@ -189,11 +193,3 @@ class Loop:
             done=stopped & (reports_present | reports_last),
             reports_last=~reports_present | (status == code(Status.NOT_FINITE)),
         )
-
-
-def _first(*cases: tuple[Scalar, Status]) -> Scalar:
-    """The status of the first case that holds."""
-    status = jnp.asarray(_RUNNING)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, code(value), status)
-    return status

@@ -112,7 +112,7 @@ def _solve(spec: Spec, inputs: Inputs, resume: PyTree) -> Result:
     # The solver makes NaN on purpose and catches it. That is not the user's bug.
     with jax.debug_nans(False):
         loop = spec.loop(function, x, constants, limits, spec.progress)
-        state = loop.iteration.start(x)
+        state = loop.start(x)
         if resume is None:
             result = loop.run(loop.begin(state))
         else:

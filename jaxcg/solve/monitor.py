@@ -12,10 +12,10 @@ from jax import lax
 from jaxcg import _checks as checks
 from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
-from jaxcg.direction import Turn
-from jaxcg.solve.iteration import Event, State
+from jaxcg.solve.iteration import Event
 from jaxcg.solve.progress import SolveBar, in_any_lane
 from jaxcg.solve.result import History
+from jaxcg.solve.state import State
 from jaxcg.solve.variables import Layout
 
 # A history is for people to read.
@@ -54,11 +54,7 @@ class Monitor:
         countdown = jnp.full((), -1, jnp.int32) if self.bar else None
         if self.rows is None:
             return Record(None, None, countdown)
-        zero, no = jnp.zeros_like(state.unit), jnp.asarray(False)
-        row = _row(
-            state,
-            Event(no, no, no, zero, Turn(zero, state.direction.age == 0, no, zero)),
-        )
+        row = _row(state, Event.nothing(state.unit))
         self.check_history(state.x)
         history = jax.tree.map(lambda a: lax.broadcast(a, (self.rows,)), row)
         return Record(history, jnp.zeros((), jnp.int32), countdown)
@@ -81,12 +77,10 @@ class Monitor:
         if self.callback is None:
             return record, jnp.asarray(False)
         # Under vmap the call is made for every problem, so it is told which have moved.
-        called = event.iterated & live
+        called = (event.alpha > 0) & live
 
         def call() -> Scalar:
-            jac = tree.cast_like(
-                tree.conj(tree.scale(state.unit, state.direction.g)), state.x
-            )
+            jac = tree.cast_like(tree.conj(state.g), state.x)
             arguments = (
                 called,
                 state.x,
@@ -161,8 +155,8 @@ def _row(state: State, event: Event) -> History:
         fun=state.f,
         grad_norm=state.g_norm,
         step=event.alpha,
-        beta=event.turn.beta,
-        restarted=event.turn.restarted,
+        beta=event.beta,
+        restarted=event.restarted,
         gg=direction.gg,
         gd=direction.slope,
         dd=direction.dd,
@@ -174,12 +168,12 @@ def _written(record: Record, state: State, event: Event) -> Record:
     """A new row for an iteration. A new look at the same point corrects its row."""
     assert record.history is not None
     assert record.row is not None
-    row = record.row + event.iterated.astype(jnp.int32)
+    row = record.row + (event.alpha > 0).astype(jnp.int32)
     old = jax.tree.map(
         lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False), record.history
     )
     new = _row(state, event)._replace(
-        step=jnp.where(event.iterated, event.alpha, old.step)
+        step=jnp.where(event.alpha > 0, event.alpha, old.step)
     )
     new = tree.select(event.moved & (row < record.history.nit.size), new, old)
     history = jax.tree.map(

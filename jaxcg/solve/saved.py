@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxcg import _checks as checks
 from jaxcg._tree import PyTree
-from jaxcg.solve.iteration import State
+from jaxcg.solve.state import State
 
 _FORMAT = "format_1"
 

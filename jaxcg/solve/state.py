@@ -1,0 +1,107 @@
+"""The state of a solve between two evaluations."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg import _tree as tree
+from jaxcg._tree import PyTree, Scalar, Vector
+from jaxcg.direction import Direction, DirectionState
+from jaxcg.search._machine import SearchState, blank, code
+from jaxcg.solve import stopping
+from jaxcg.solve.objective import Objective
+
+
+class Phase(enum.IntEnum):
+    """What the next evaluation is for, or why none is needed."""
+
+    # The next trial of the line search.
+    SEARCH = 0
+    # These three take the point at `search.alpha` as it is, and restart from there.
+    START = 1
+    CONFIRM = 2
+    RECOVER = 3
+    # A test for a minimum, which leaves the search as it was.
+    PROBE = 4
+    CONVERGED = 5
+    STUCK = 6
+    UNBOUNDED = 7
+    NOT_FINITE = 8
+
+
+# `Best.alpha` of a point that is no longer on the present line.
+STORED = -1.0
+
+
+class Best(NamedTuple):
+    """The best point seen.
+
+    While it lies on the present line only its α is kept, so a rejected trial copies
+    nothing. `x` is written when the solve leaves it behind.
+    """
+
+    f: Scalar
+    alpha: Scalar
+    x: Vector
+
+
+class State(NamedTuple):
+    """All that the next evaluation needs. The gradient is in `direction`."""
+
+    x: Vector
+    f: Scalar
+    aux: PyTree
+    g_norm: Scalar
+    # 0 if f and the gradient were evaluated at x. If they were interpolated, a bound on
+    # their error, in errors of one interpolation.
+    drift: Scalar
+    unit: Scalar
+    direction: DirectionState
+    search: SearchState
+    phase: Scalar
+    best: Best
+    watch: stopping.Watch
+    nit: Scalar
+    nfev: Scalar
+
+    def is_in(self, phase: Phase) -> Scalar:
+        return self.phase == code(phase)
+
+    @property
+    def exact(self) -> Scalar:
+        return self.drift == 0
+
+    @property
+    def g(self) -> Vector:
+        """The gradient in the user's own unit."""
+        return tree.scale(self.unit, self.direction.g)
+
+    @property
+    def stands_at_best(self) -> Scalar:
+        return self.exact & (self.best.alpha == 0)
+
+    def ties_with_best(self, f: Scalar) -> Scalar:
+        """Whether `f` is as low as any, to within noise, and no worse than the start."""
+        noise = (self.search.noise * self.unit).astype(f.dtype)
+        return f <= jnp.minimum(self.best.f + noise, self.watch.f_start)
+
+
+def start(x: Vector, objective: Objective, direction: Direction) -> State:
+    dtype, zero = direction.dtype, jnp.zeros((), jnp.int32)
+    watch = stopping.start(x, objective.value_dtype)
+    return State(
+        x=x,
+        f=watch.f_start,
+        aux=objective.blank_aux(),
+        g_norm=jnp.ones((), dtype),
+        drift=jnp.ones((), dtype),
+        unit=jnp.ones((), dtype),
+        direction=direction.init(x),
+        search=blank(dtype),
+        phase=jnp.asarray(code(Phase.START)),
+        best=Best(watch.f_start, jnp.zeros((), dtype), x),
+        watch=watch,
+        nit=zero,
+        nfev=zero,
+    )
