@@ -186,9 +186,10 @@ class Iteration:
             state.x, state.direction.g, seen.trial.x, g
         )
         exhausted = stopping.exhausted(watch, state.g_norm, state.nit, g)
-        again = watch.probes + 1 < locating.probes_allowed(
-            watch, state.x, exhausted, self.objective.eps
-        )
+        allowed = locating.probes_allowed(watch, state.x, exhausted, self.objective.eps)
+        more = watch.probes + 1 < allowed
+        # The near probe also fails where one more polish would do better.
+        again = more & (exhausted | (watch.probes > 0))
         phase = first_of(
             (passed, Phase.CONVERGED),
             (again, Phase.PROBE),
@@ -196,7 +197,7 @@ class Iteration:
             otherwise=code(Phase.SEARCH),
         )
         watch = watch._replace(
-            probes=jnp.where(again, watch.probes + 1, 0),
+            probes=jnp.where(more, watch.probes + 1, 0),
             settled=jnp.zeros_like(watch.settled),
         )
         better = seen.f + rounding(seen.f, self.objective.value_eps) < state.best.f
