@@ -6,7 +6,7 @@ Leaves are never joined, so each keeps its dtype and its sharding.
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -64,12 +64,17 @@ def dot(a: Vector, b: Vector) -> Scalar:
 
     A sum of products keeps full precision on accelerators, where `jnp.dot` does not.
     """
-    return _total([jnp.sum((u * v).real) for u, v in zip(conj(a), b, strict=True)])
+    return _total(
+        [
+            _reduce((u * v).real, jnp.sum, jnp.add)
+            for u, v in zip(conj(a), b, strict=True)
+        ]
+    )
 
 
 def max_norm(v: Vector) -> Scalar:
-    dtype = scalar_dtype(v)
-    norms = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in v]
+    dtype, largest = scalar_dtype(v), functools.partial(jnp.max, initial=0)
+    norms = [_reduce(jnp.abs(leaf), largest, jnp.maximum).astype(dtype) for leaf in v]
     return functools.reduce(jnp.maximum, norms)
 
 
@@ -92,6 +97,22 @@ def subtract(a: Vector, b: Vector) -> Vector:
 def select(condition: Any, a: T, b: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def once(value: Any) -> Scalar:
+    """`value`, computed once however many results depend on it.
+
+    XLA's CPU backend makes a kernel of each result, and repeats in each all the cheap
+    operations that lead to it. It never repeats a division, so this divides by one. The
+    decisions of a search feed dozens of results: without this a batch is 3 times slower.
+    """
+    value = jnp.asarray(value)
+    real = (
+        value
+        if jnp.issubdtype(value.dtype, jnp.floating)
+        else value.astype(jnp.float32)
+    )
+    return (real / jnp.where(real == 0, 2, 1).astype(real.dtype)).astype(value.dtype)
 
 
 def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Scalar:
@@ -130,6 +151,10 @@ def dot_rows(rows: Vector, v: Vector) -> Array:
     return _total([products(s, leaf) for s, leaf in zip(rows, conj(v), strict=True)])
 
 
+def times(matrix: Array, v: Array) -> Array:
+    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
+
+
 def combine_rows(weights: Array, rows: Vector) -> Vector:
     """The sum of the rows, each times its weight."""
     return [
@@ -149,6 +174,15 @@ def replicated(leaf: Array) -> NamedSharding | None:
 def byte_size(tree: PyTree) -> int:
     leaves = jax.tree.leaves(tree)
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def _reduce(
+    a: Array, whole: Callable[[Array], Array], pair: Callable[[Array, Array], Array]
+) -> Scalar:
+    """`whole(a)`. Under `vmap` a very short axis is quicker written out in pairs."""
+    if a.shape in ((2,), (3,), (4,)) and jax.typeof(a).sharding.mesh.empty:
+        return once(functools.reduce(pair, jnp.unstack(a)))
+    return whole(a)
 
 
 def _like(c: Any, leaf: Array) -> Array:

@@ -104,7 +104,9 @@ class Direction:
     def turn(self, state: DirectionState, move: Move) -> tuple[DirectionState, Turn]:
         """The direction from the new point."""
         g, dy = move.g, move.gd - state.slope
-        usable = move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf)
+        usable = tree.once(
+            move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf)
+        )
         secant = Secant(g, tree.subtract(g, state.g), state.d, move.alpha, dy, usable)
         memory = self.preconditioner.cleared(state.metric, move.forget)
         metric, memory = self.preconditioner.advance(memory, secant)
@@ -123,6 +125,7 @@ class Direction:
         keep = (
             move.stepped & downhill & (step.gg > 0) & ~jnp.asarray(self.restart(step))
         )
+        keep = tree.once(keep)
         beta, y_weight, g_weight = (jnp.where(keep, term, 0) for term in terms)
         d = tree.add_scaled(
             metric.apply(g_weight - 1, y_weight if has_y_term else None), beta, state.d

@@ -45,9 +45,8 @@ class Dense(Preconditioner):
     ) -> tuple[Metric, DenseMemory]:
         g, y, d = join(secant.g), join(secant.y), join(secant.d)
         learnt = memory.learnt
-        H = jnp.where(learnt, memory.matrix, jnp.eye(g.size, dtype=g.dtype))
-        Hg, Hy = jnp.sum(H * g[None], 1), jnp.sum(H * y[None], 1)
-        yHy = jnp.sum(y * Hy)
+        Hg, Hy = (jnp.where(learnt, tree.times(memory.matrix, v), v) for v in (g, y))
+        yHy = tree.dot([y], [Hy])
         usable = secant.usable & (yHy > 0) & (yHy < jnp.inf)
 
         # The first pair sets the scale. Later ones may only raise it: BFGS mends a
@@ -58,6 +57,7 @@ class Dense(Preconditioner):
             jnp.where(learnt, jnp.maximum(fit, 1), fit),
             1,
         )
+        scale = tree.once(scale)
         Hg, Hy, yHy = scale * Hg, scale * Hy, scale * yHy
 
         # H + d wᵀ + w dᵀ is the BFGS update.
@@ -65,12 +65,13 @@ class Dense(Preconditioner):
         w = jnp.where(
             usable, inverse * (0.5 * (secant.alpha + inverse * yHy) * d - Hy), 0
         )
+        H = jnp.where(learnt, memory.matrix, jnp.eye(g.size, dtype=g.dtype))
         matrix = scale * H + (d[:, None] * w[None] + w[:, None] * d[None])
 
         def apply(a: Scalar, b: Scalar | None) -> Vector:
             return split(a * Hg if b is None else a * Hg + b * Hy, secant.g)
 
-        metric = Metric(jnp.sum(g * Hg), jnp.sum(g * Hy), yHy, apply)
+        metric = Metric(tree.dot([g], [Hg]), tree.dot([g], [Hy]), yHy, apply)
         return metric, DenseMemory(matrix, learnt | usable)
 
 

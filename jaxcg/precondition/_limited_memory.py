@@ -85,13 +85,15 @@ class LimitedMemory(Preconditioner):
         Sy, Yy = jnp.where(
             older[None], (products - memory.products).reshape(-1, 2).T, 0
         )
-        ug, uy = _times(r_inverse, Sg), _times(r_inverse, Sy)
-        wg = ug + gamma * (_times(memory.yy, ug) - Yg)
-        wy = uy + gamma * (_times(memory.yy, uy) - Yy)
+        ug, uy = tree.times(r_inverse, Sg), tree.times(r_inverse, Sy)
+        wg = ug + gamma * (tree.times(memory.yy, ug) - Yg)
+        wy = uy + gamma * (tree.times(memory.yy, uy) - Yy)
 
         def apply(a: Scalar, b: Scalar | None) -> Vector:
             u, w = (a * ug, a * wg) if b is None else (a * ug + b * uy, a * wg + b * wy)
-            weights = jnp.stack([_times(r_inverse.T, w), -gamma * u], axis=1).ravel()
+            weights = jnp.stack(
+                [tree.times(r_inverse.T, w), -gamma * u], axis=1
+            ).ravel()
             scaled = mix(gamma * a, g, None if b is None else gamma * b, y)
             return tree.add_scaled(scaled, 1.0, tree.combine_rows(weights, rows))
 
@@ -113,10 +115,6 @@ class LimitedMemory(Preconditioner):
             (memory.slot + 1) % self.m,
             older | (newest & usable),
         )
-
-
-def _times(matrix: Array, v: Array) -> Array:
-    return jnp.matmul(matrix, v, precision="highest")
 
 
 def limited_memory(m: int = 10) -> Preconditioner:

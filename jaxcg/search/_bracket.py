@@ -6,7 +6,7 @@ little decrease, or is not finite. Until one is found, `high.alpha` is zero.
 
 import jax.numpy as jnp
 
-from jaxcg._tree import Scalar, select
+from jaxcg._tree import Scalar, once, select
 from jaxcg.search._interpolate import minimiser_fraction
 from jaxcg.search._machine import Point, SearchState
 
@@ -30,11 +30,11 @@ def narrow(
             p.value <= jnp.minimum(c1 * p.alpha * state.slope, floor) + noise
         )
 
-    is_low = descends(trial, state.low.value)
+    is_low = once(descends(trial, state.low.value))
     low = select(is_low, trial, state.low)
     high = select(is_low, state.high, trial)
     # More noise may show that the high end was never too high.
-    bracketed = (high.alpha > 0) & ~descends(high, low.value)
+    bracketed = once((high.alpha > 0) & ~descends(high, low.value))
     high = high._replace(alpha=jnp.where(bracketed, high.alpha, 0))
 
     # Outside a bracket the model goes through the last two low points.
@@ -42,7 +42,7 @@ def narrow(
     fraction = minimiser_fraction(a, b, noise)
     width = jnp.where(bracketed, high.alpha - low.alpha, jnp.inf)
     slow = width > _SHRINK * state.width
-    fitted = (fraction < 1) & (b.value < jnp.inf) & ~slow
+    fitted = once((fraction < 1) & (b.value < jnp.inf) & ~slow)
     inside = jnp.where(
         fitted,
         a.alpha + jnp.clip(fraction, _NEAR_LOW, _NEAR_HIGH) * (b.alpha - a.alpha),
@@ -51,6 +51,8 @@ def narrow(
     alpha = jnp.where(
         bracketed, inside, _beyond(a.alpha, b.alpha, fraction, state.reach)
     )
+
+    alpha = once(alpha)
 
     blind = ~bracketed | ((low.alpha == 0) & ~fitted)
     most = float(jnp.finfo(alpha.dtype).eps) ** -1

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _checks as checks
-from jaxcg._tree import Scalar, select
+from jaxcg._tree import Scalar, once, select
 from jaxcg.search import _noise
 
 
@@ -158,7 +158,9 @@ def begin(
 
 def observe(state: SearchState, trial: Point) -> tuple[SearchState, Scalar]:
     """Count `trial` and learn from it. Also gives the noise to allow in its value."""
-    noise = _noise.revised(state.noise, state.noise_limit, *_segment(state.low, trial))
+    noise = once(
+        _noise.revised(state.noise, state.noise_limit, *_segment(state.low, trial))
+    )
     # A value that has not changed at all is below the resolution of f.
     allowed = jnp.where(
         trial.value == 0, jnp.maximum(noise, -trial.alpha * state.slope), noise
@@ -194,6 +196,8 @@ def conclude(
         (failed, Outcome.FAILED),
         otherwise=code(Outcome.SEARCHING),
     )
+    outcome = once(outcome)
+    accept = outcome == code(Outcome.ACCEPTED)
     return state._replace(
         alpha=jnp.where(accept, trial.alpha, state.alpha),
         outcome=outcome,

@@ -1,5 +1,6 @@
 """What one evaluation does to the state of a solve."""
 
+import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,6 +50,13 @@ class Event(NamedTuple):
         return Event(no, zero, zero, no)
 
 
+class _Action(enum.IntEnum):
+    WAIT = 0
+    REJECT = 1
+    ARRIVE = 2
+    JUDGE = 3
+
+
 class _Seen(NamedTuple):
     """An evaluation, and what the search made of it."""
 
@@ -96,21 +104,28 @@ class Iteration:
         Unless `running` the state stays as it is. On the `last_call` the solve may not
         leave the best point: no call would be left to go back for its gradient.
         """
-        seen = self._see(state, trial)
+        seen, searching = self._see(state, trial), state.is_in(Phase.SEARCH)
         accepted = (seen.search.outcome == code(Outcome.ACCEPTED)) | (
             seen.fraction != 1
         )
-        anchored = (seen.f < jnp.inf) & ~state.is_in(Phase.PROBE)
-        moves = running & jnp.where(state.is_in(Phase.SEARCH), accepted, anchored)
-        blocked = moves & last_call & ~(seen.is_best & (seen.fraction == 1))
-        state, event = lax.cond(
-            moves & ~blocked,
-            lambda: self._arrive(state, seen),
-            lambda: (
-                self._stay(state, seen, running & ~moves),
-                Event.nothing(state.unit),
-            ),
+        moves = jnp.where(searching, accepted, seen.f < jnp.inf)
+        action = first_of(
+            (~running, _Action.WAIT),
+            (state.is_in(Phase.PROBE), _Action.JUDGE),
+            (~moves, _Action.REJECT),
+            (last_call & ~(seen.is_best & (seen.fraction == 1)), _Action.WAIT),
+            otherwise=code(_Action.ARRIVE),
         )
+        nothing = Event.nothing(state.unit)
+        branches = [
+            lambda: (state, nothing),
+            lambda: (self._reject(state, seen), nothing),
+            lambda: self._arrive(state, seen),
+            lambda: (self._judge(state, seen), nothing),
+        ]
+        if self.gtol is not None:
+            del branches[_Action.JUDGE]
+        state, event = lax.switch(tree.once(action), branches)
         return state, event, seen.is_best
 
     def _see(self, state: State, trial: Evaluation) -> _Seen:
@@ -134,13 +149,12 @@ class Iteration:
             fraction = jnp.where(polished > 0, polished, fraction)
         fraction = jnp.where(state.is_in(Phase.SEARCH) & (fraction > 0), fraction, 1)
         f = jnp.where(finite, trial.f, jnp.inf)
-        return _Seen(
-            trial, f, slope, search, fraction, finite & state.ties_with_best(f)
-        )
+        is_best = tree.once(finite & state.ties_with_best(f))
+        return _Seen(trial, f, slope, search, tree.once(fraction), is_best)
 
-    def _stay(self, state: State, seen: _Seen, counts: Scalar) -> State:
-        """A rejected trial, a probe, or a point to restart from that is not finite."""
-        search, searching = seen.search, counts & state.is_in(Phase.SEARCH)
+    def _reject(self, state: State, seen: _Seen) -> State:
+        """A trial that the search refused, or a point to restart from that is not finite."""
+        search, watch, better = seen.search, state.watch, seen.f < state.best.f
         failed = search.outcome == code(Outcome.FAILED)
         misled = ~state.exact & (failed | (search.trials >= _TRIALS_FROM_INTERPOLATED))
         unbounded = (search.outcome == code(Outcome.UNBOUNDED)) | bottomless(
@@ -154,55 +168,49 @@ class Iteration:
             (failed, Phase.RECOVER),
             otherwise=code(Phase.SEARCH),
         )
-        watch = state.watch
         if self.gtol is None:
             watch, search = locating.lengthened(watch, search, state.search.alpha)
-        search = search._replace(
-            alpha=jnp.where(failed | misled, search.low.alpha, search.alpha)
-        )
-        better = searching & (seen.f < state.best.f)
-        rejected = state._replace(
-            search=tree.select(searching, search, state.search),
-            watch=tree.select(searching, watch, state.watch),
-            phase=jnp.where(counts, phase, state.phase),
+        return state._replace(
+            search=search._replace(
+                alpha=jnp.where(failed | misled, search.low.alpha, search.alpha)
+            ),
+            phase=tree.once(phase),
             best=state.best._replace(
-                f=jnp.where(better, seen.f, state.best.f),
+                f=jnp.minimum(seen.f, state.best.f),
                 alpha=jnp.where(better, state.search.alpha, state.best.alpha),
             ),
-            nfev=state.nfev + counts.astype(jnp.int32),
+            watch=watch,
+            nfev=state.nfev + 1,
         )
-        if self.gtol is not None:
-            return rejected
-        probing = counts & state.is_in(Phase.PROBE)
-        kept = (rejected.phase, rejected.watch, rejected.best)
-        phase, watch, best = lax.cond(
-            probing, lambda: self._probed(state, seen), lambda: kept
-        )
-        return rejected._replace(phase=phase, watch=watch, best=best)
 
-    def _probed(self, state: State, seen: _Seen) -> tuple[Scalar, stopping.Watch, Best]:
+    def _judge(self, state: State, seen: _Seen) -> State:
+        """A probe of the default stopping test."""
         watch, g = state.watch, tree.scale(1 / state.unit, seen.trial.g)
         passed = (seen.f < jnp.inf) & locating.passes(
             state.x, state.direction.g, seen.trial.x, g
         )
         exhausted = stopping.exhausted(watch, state.g_norm, state.nit, g)
-        allowed = locating.probes_allowed(watch, state.x, exhausted, self.objective.eps)
-        more = watch.probes + 1 < allowed
-        # The near probe also fails where one more polish would do better.
-        again = more & (exhausted | (watch.probes > 0))
+        more = watch.probes + 1 < locating.probes_allowed(
+            watch, state.x, exhausted, self.objective.eps
+        )
         phase = first_of(
             (passed, Phase.CONVERGED),
-            (again, Phase.PROBE),
+            # The near probe also fails where one more polish would do better.
+            (more & (exhausted | (watch.probes > 0)), Phase.PROBE),
             (exhausted, Phase.STUCK),
             otherwise=code(Phase.SEARCH),
         )
-        watch = watch._replace(
-            probes=jnp.where(more, watch.probes + 1, 0),
-            settled=jnp.zeros_like(watch.settled),
-        )
         better = seen.f + rounding(seen.f, self.objective.value_eps) < state.best.f
         probe = Best(seen.f, jnp.full_like(state.best.alpha, STORED), seen.trial.x)
-        return phase, watch, tree.select(better, probe, state.best)
+        return state._replace(
+            phase=tree.once(phase),
+            best=tree.select(better, probe, state.best),
+            watch=watch._replace(
+                probes=jnp.where(more, watch.probes + 1, 0),
+                settled=jnp.zeros_like(watch.settled),
+            ),
+            nfev=state.nfev + 1,
+        )
 
     def _arrive(self, state: State, seen: _Seen) -> tuple[State, Event]:
         """Go to the trial or the interpolated point, turn, and start a new line."""
@@ -332,6 +340,7 @@ class Iteration:
             (halts, halt),
             otherwise=code(Phase.SEARCH),
         )
+        phase = tree.once(phase)
         search = search._replace(
             alpha=jnp.where(phase == code(Phase.CONFIRM), 0, search.alpha)
         )

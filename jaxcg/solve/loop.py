@@ -170,7 +170,7 @@ class Loop:
             (spent, Status.MAX_EVALUATIONS),
             otherwise=_RUNNING,
         )
-        status = jnp.where(carry.status == _RUNNING, status, carry.status)
+        status = tree.once(jnp.where(carry.status == _RUNNING, status, carry.status))
 
         converged = status == code(Status.CONVERGED)
         if self.limits.gtol is None:
