@@ -72,8 +72,8 @@ def _check_scalar(who: str, value: object, kinds: str, wanted: str) -> None:
 class PairMemory(NamedTuple):
     """The latest pairs in a ring, with their squared lengths when they were made."""
 
-    s: Vector
-    y: Vector
+    # s₀, y₀, s₁, y₁, …
+    rows: Vector
     ss: Array
     yy: Array
     newest: Scalar
@@ -86,8 +86,8 @@ def no_pairs(count: int, g: Vector) -> PairMemory:
         2 * count * tree.byte_size(g),
         "Use a smaller m.",
     )
-    rows, lengths = tree.zero_rows(count, g), jnp.zeros(count, tree.scalar_dtype(g))
-    return PairMemory(rows, rows, lengths, lengths, *jnp.zeros(2, jnp.int32))
+    rows, lengths = tree.zero_rows(2 * count, g), jnp.zeros(count, tree.scalar_dtype(g))
+    return PairMemory(rows, lengths, lengths, *jnp.zeros(2, jnp.int32))
 
 
 def add_pair(
@@ -97,8 +97,7 @@ def add_pair(
     count = memory.ss.size
     slot = (memory.newest + 1) % count
     return PairMemory(
-        tree.set_rows(memory.s, slot, [tree.scale(secant.alpha, secant.d)]),
-        tree.set_rows(memory.y, slot, [secant.y]),
+        tree.set_pair(memory.rows, slot, tree.scale(secant.alpha, secant.d), secant.y),
         memory.ss.at[slot].set(jnp.where(stepped, step.ss, 0)),
         memory.yy.at[slot].set(jnp.where(stepped, step.yy, 0)),
         slot,
@@ -118,12 +117,12 @@ class Extras:
 
     def pairs(self, count: int) -> Pairs:
         assert self.memory is not None
-        s, y, ss, yy, newest, held = self.memory
+        rows, ss, yy, newest, held = self.memory
         back = jnp.arange(count, dtype=jnp.int32)
         products = (
-            tree.dot_rows(s, self.secant.g),
-            tree.dot_rows(y, self.metric.apply(1.0, None)),
-            tree.dot_rows(y, self.secant.d),
+            tree.dot_rows(rows, self.secant.g)[::2],
+            tree.dot_rows(rows, self.metric.apply(1.0, None))[1::2],
+            tree.dot_rows(rows, self.secant.d)[1::2],
             ss,
             yy,
         )

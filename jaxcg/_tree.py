@@ -6,7 +6,7 @@ Leaves are never joined, so each keeps its dtype and its sharding.
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -108,9 +108,7 @@ def once(value: Any) -> Scalar:
     """
     value = jnp.asarray(value)
     real = (
-        value
-        if jnp.issubdtype(value.dtype, jnp.floating)
-        else value.astype(jnp.float32)
+        value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(jnp.float32)
     )
     return (real / jnp.where(real == 0, 2, 1).astype(real.dtype)).astype(value.dtype)
 
@@ -125,14 +123,22 @@ def zero_rows(count: int, like: Vector) -> Vector:
     return [lax.broadcast(leaf, (count,)) for leaf in zeros_like(like)]
 
 
-def set_rows(rows: Vector, first: Array, new: Sequence[Vector]) -> Vector:
-    """`rows` with the vectors `new` written from row `first` on."""
-    for offset, v in enumerate(new):
-        rows = [
-            lax.dynamic_update_index_in_dim(stack, leaf, first + offset, 0)
-            for stack, leaf in zip(rows, v, strict=True)
-        ]
-    return rows
+def set_pair(rows: Vector, slot: Scalar, s: Vector, y: Vector) -> Vector:
+    """`rows` with `s` and `y` in rows `2 slot` and `2 slot + 1`.
+
+    One scatter stays in place. Two slice updates make XLA copy a leaf that has several axes.
+    """
+    index = 2 * slot + np.arange(2, dtype=np.int32)
+    return [
+        stack.at[index].set(
+            jnp.stack(pair),
+            indices_are_sorted=True,
+            unique_indices=True,
+            mode="promise_in_bounds",
+            out_sharding=replicated(stack) and jax.typeof(stack).sharding,
+        )
+        for stack, *pair in zip(rows, s, y, strict=True)
+    ]
 
 
 def dot_rows(rows: Vector, v: Vector) -> Array:

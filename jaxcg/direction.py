@@ -35,6 +35,7 @@ class Move(NamedTuple):
     """The arrival at a new point."""
 
     g: Vector
+    y: Vector
     alpha: Scalar
     gd: Scalar
     # The new value, the old one, and their rounding error.
@@ -107,7 +108,7 @@ class Direction:
         usable = tree.once(
             move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf)
         )
-        secant = Secant(g, tree.subtract(g, state.g), state.d, move.alpha, dy, usable)
+        secant = Secant(g, move.y, state.d, move.alpha, dy, usable)
         memory = self.preconditioner.cleared(state.metric, move.forget)
         metric, memory = self.preconditioner.advance(memory, secant)
 

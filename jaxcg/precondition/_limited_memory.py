@@ -74,8 +74,12 @@ class LimitedMemory(Preconditioner):
         gamma = jnp.where(usable, tree.ratio(sy, yy), memory.gamma)
 
         # Writing before reading lets the compiler update the rows in place.
-        pair = [tree.scale(norm * secant.alpha, secant.d), tree.scale(norm, y)]
-        rows = tree.set_rows(memory.rows, 2 * memory.slot, pair)
+        rows = tree.set_pair(
+            memory.rows,
+            memory.slot,
+            tree.scale(norm * secant.alpha, secant.d),
+            tree.scale(norm, y),
+        )
         products = tree.dot_rows(rows, g)
         newest = jnp.arange(self.m, dtype=jnp.int32) == memory.slot
         older = memory.held & ~newest

@@ -1,6 +1,6 @@
 """What one evaluation does to the state of a solve."""
 
-import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcg import _line, _scaling
 from jaxcg import _tree as tree
-from jaxcg._tree import Scalar, Vector
+from jaxcg._tree import PyTree, Scalar, T, Vector
 from jaxcg.direction import Direction, Move, Turn
 from jaxcg.search._first_trial import cold_guess
 from jaxcg.search._machine import (
@@ -25,7 +25,7 @@ from jaxcg.search._machine import (
 )
 from jaxcg.search._noise import rounding
 from jaxcg.solve import locating, stopping
-from jaxcg.solve.objective import Evaluation, Objective, Parameters
+from jaxcg.solve.objective import Objective, Parameters
 from jaxcg.solve.state import STORED, Best, Phase, State
 
 # A search from an interpolated point that takes this many trials was probably misled.
@@ -34,6 +34,18 @@ _TRIALS_FROM_INTERPOLATED = 5
 _CANCELLED = 100
 # Interpolating beyond twice the trial multiplies the error that the point already has.
 _MOST_DRIFT = 30
+# On fewer variables a branch costs more than the passes that it saves.
+_WORTH_A_BRANCH = 64
+
+
+class Trial(NamedTuple):
+    """An evaluation, with the gradient in units of `unit`."""
+
+    x: Vector
+    f: Scalar
+    g: Vector
+    unit: Scalar
+    aux: PyTree
 
 
 class Event(NamedTuple):
@@ -50,17 +62,13 @@ class Event(NamedTuple):
         return Event(no, zero, zero, no)
 
 
-class _Action(enum.IntEnum):
-    WAIT = 0
-    REJECT = 1
-    ARRIVE = 2
-    JUDGE = 3
+_Steering = tuple[SearchState, Scalar, stopping.Watch]
 
 
 class _Seen(NamedTuple):
     """An evaluation, and what the search made of it."""
 
-    trial: Evaluation
+    trial: Trial
     # The value, or +inf if it or the gradient is not finite.
     f: Scalar
     slope: Scalar
@@ -83,8 +91,18 @@ class Iteration:
     def is_small(self, g_norm: Scalar) -> Scalar:
         return g_norm <= (0 if self.gtol is None else self.gtol)
 
-    def next_point(self, state: State, running: Scalar, best: Scalar) -> Vector:
-        """The next trial. Once stopped, the `best` point or else the present one."""
+    def evaluate(self, state: State, running: Scalar, best: Scalar) -> Trial:
+        """Evaluate the next trial. Once stopped, the `best` point or else the present one."""
+        x, f, g, aux = self.objective.evaluate(
+            self._next_point(state, running, best), self.parameters
+        )
+        rescales = running & state.is_in(Phase.CONFIRM)
+        unit = jnp.where(
+            rescales, _scaling.unit_for(state.g_norm, state.unit, g), state.unit
+        )
+        return Trial(x, f, tree.scale(tree.once(1 / unit), g), unit, aux)
+
+    def _next_point(self, state: State, running: Scalar, best: Scalar) -> Vector:
         alpha = jnp.where(best, jnp.maximum(state.best.alpha, 0), 0)
         alpha = jnp.where(running, state.search.alpha, alpha)
         x = tree.select(best & (state.best.alpha == STORED), state.best.x, state.x)
@@ -97,39 +115,48 @@ class Iteration:
         return tree.select(running & state.is_in(Phase.PROBE), probe, x)
 
     def advance(
-        self, state: State, trial: Evaluation, running: Scalar, last_call: Scalar
+        self, state: State, trial: Trial, running: Scalar, last_call: Scalar
     ) -> tuple[State, Event, Scalar]:
         """The state after `trial`, what happened, and whether the trial is the best yet.
 
         Unless `running` the state stays as it is. On the `last_call` the solve may not
         leave the best point: no call would be left to go back for its gradient.
         """
-        seen, searching = self._see(state, trial), state.is_in(Phase.SEARCH)
+        seen, probing = self._see(state, trial), state.is_in(Phase.PROBE)
         accepted = (seen.search.outcome == code(Outcome.ACCEPTED)) | (
             seen.fraction != 1
         )
-        moves = jnp.where(searching, accepted, seen.f < jnp.inf)
-        action = first_of(
-            (~running, _Action.WAIT),
-            (state.is_in(Phase.PROBE), _Action.JUDGE),
-            (~moves, _Action.REJECT),
-            (last_call & ~(seen.is_best & (seen.fraction == 1)), _Action.WAIT),
-            otherwise=code(_Action.ARRIVE),
+        moves = jnp.where(
+            state.is_in(Phase.SEARCH), accepted, ~probing & (seen.f < jnp.inf)
         )
-        nothing = Event.nothing(state.unit)
-        branches = [
-            lambda: (state, nothing),
-            lambda: (self._reject(state, seen), nothing),
-            lambda: self._arrive(state, seen),
-            lambda: (self._judge(state, seen), nothing),
-        ]
-        if self.gtol is not None:
-            del branches[_Action.JUDGE]
-        state, event = lax.switch(tree.once(action), branches)
+        counts = running & ~(moves & last_call & ~(seen.is_best & (seen.fraction == 1)))
+        arrives = tree.once(counts & moves)
+        state = state._replace(
+            best=self._best(state, seen, counts, arrives),
+            nfev=state.nfev + counts.astype(jnp.int32),
+        )
+
+        def stay() -> tuple[State, Event]:
+            steering = (state.search, state.phase, state.watch)
+            if self.gtol is None:
+                steering = lax.cond(
+                    counts & probing, lambda: self._judge(state, seen), lambda: steering
+                )
+            rejected = self._reject(state, seen)
+            search, phase, watch = tree.select(counts & ~probing, rejected, steering)
+            return state._replace(
+                search=search, phase=phase, watch=watch
+            ), Event.nothing(state.unit)
+
+        # XLA updates the vectors in place only if they pass untouched through the second
+        # of two branches, and if the branch visibly waits for `_best`, which reads them.
+        # On arrival the best point is never ahead on the line, so this test adds nothing.
+        arrives &= state.best.alpha <= 0
+        state, event = lax.cond(arrives, lambda: self._arrive(state, seen), stay)
         return state, event, seen.is_best
 
-    def _see(self, state: State, trial: Evaluation) -> _Seen:
-        slope = tree.dot(tree.scale(1 / state.unit, trial.g), state.direction.d)
+    def _see(self, state: State, trial: Trial) -> _Seen:
+        slope = tree.dot(trial.g, state.direction.d)
         finite = (
             jnp.isfinite(trial.f)
             & jnp.isfinite(slope)
@@ -152,9 +179,29 @@ class Iteration:
         is_best = tree.once(finite & state.ties_with_best(f))
         return _Seen(trial, f, slope, search, tree.once(fraction), is_best)
 
-    def _reject(self, state: State, seen: _Seen) -> State:
+    def _best(self, state: State, seen: _Seen, counts: Scalar, arrives: Scalar) -> Best:
+        best, probing = state.best, state.is_in(Phase.PROBE)
+        # Otherwise each probe that rounds low would cost a call to go back to it.
+        margin = jnp.where(probing, rounding(seen.f, self.objective.value_eps), 0)
+        better = counts & (seen.f + margin < best.f)
+        arrives_at_best = arrives & seen.is_best & (seen.fraction == 1)
+        alpha = jnp.where(
+            arrives_at_best, 0, jnp.where(better, state.search.alpha, best.alpha)
+        )
+        leaves = (arrives & ~arrives_at_best & (alpha != STORED)) | (probing & better)
+
+        def stored() -> tuple[Scalar, Vector]:
+            on_line = tree.add_scaled(state.x, best.alpha, state.direction.d)
+            return jnp.full_like(alpha, STORED), tree.select(
+                better, seen.trial.x, on_line
+            )
+
+        where = self._either(tree.once(leaves), stored, lambda: (alpha, best.x))
+        return Best(jnp.where(better, seen.f, best.f), *where)
+
+    def _reject(self, state: State, seen: _Seen) -> _Steering:
         """A trial that the search refused, or a point to restart from that is not finite."""
-        search, watch, better = seen.search, state.watch, seen.f < state.best.f
+        search, watch = seen.search, state.watch
         failed = search.outcome == code(Outcome.FAILED)
         misled = ~state.exact & (failed | (search.trials >= _TRIALS_FROM_INTERPOLATED))
         unbounded = (search.outcome == code(Outcome.UNBOUNDED)) | bottomless(
@@ -170,22 +217,12 @@ class Iteration:
         )
         if self.gtol is None:
             watch, search = locating.lengthened(watch, search, state.search.alpha)
-        return state._replace(
-            search=search._replace(
-                alpha=jnp.where(failed | misled, search.low.alpha, search.alpha)
-            ),
-            phase=tree.once(phase),
-            best=state.best._replace(
-                f=jnp.minimum(seen.f, state.best.f),
-                alpha=jnp.where(better, state.search.alpha, state.best.alpha),
-            ),
-            watch=watch,
-            nfev=state.nfev + 1,
-        )
+        alpha = jnp.where(failed | misled, search.low.alpha, search.alpha)
+        return search._replace(alpha=alpha), tree.once(phase), watch
 
-    def _judge(self, state: State, seen: _Seen) -> State:
+    def _judge(self, state: State, seen: _Seen) -> _Steering:
         """A probe of the default stopping test."""
-        watch, g = state.watch, tree.scale(1 / state.unit, seen.trial.g)
+        watch, g = state.watch, seen.trial.g
         passed = (seen.f < jnp.inf) & locating.passes(
             state.x, state.direction.g, seen.trial.x, g
         )
@@ -200,34 +237,34 @@ class Iteration:
             (exhausted, Phase.STUCK),
             otherwise=code(Phase.SEARCH),
         )
-        better = seen.f + rounding(seen.f, self.objective.value_eps) < state.best.f
-        probe = Best(seen.f, jnp.full_like(state.best.alpha, STORED), seen.trial.x)
-        return state._replace(
-            phase=tree.once(phase),
-            best=tree.select(better, probe, state.best),
-            watch=watch._replace(
-                probes=jnp.where(more, watch.probes + 1, 0),
-                settled=jnp.zeros_like(watch.settled),
-            ),
-            nfev=state.nfev + 1,
+        probes = jnp.where(more, watch.probes + 1, 0)
+        return (
+            state.search,
+            tree.once(phase),
+            watch._replace(probes=probes, settled=jnp.zeros_like(watch.settled)),
         )
 
     def _arrive(self, state: State, seen: _Seen) -> tuple[State, Event]:
         """Go to the trial or the interpolated point, turn, and start a new line."""
         trial, old, stepped = seen.trial, state.direction, state.is_in(Phase.SEARCH)
+        unit = trial.unit
         exact, back = seen.fraction == 1, 1 - seen.fraction
         alpha, slope = (
             seen.fraction * state.search.alpha,
             jnp.where(exact, seen.slope, 0),
         )
-        unit = jnp.where(
-            stepped, state.unit, _scaling.unit_for(state.g_norm, state.unit, trial.g)
-        )
-
-        x = tree.select(exact, trial.x, tree.add_scaled(state.x, alpha, old.d))
-        g = tree.scale(1 / unit, trial.g)
-        g = tree.select(
-            exact, g, tree.add_scaled(old.g, seen.fraction, tree.subtract(g, old.g))
+        # Worked out anew by each reader, y would need the old gradient after it is gone.
+        y = [
+            tree.once(leaf)
+            for leaf in tree.scale(seen.fraction, tree.subtract(trial.g, old.g))
+        ]
+        x, g = self._either(
+            exact,
+            lambda: (trial.x, trial.g),
+            lambda: (
+                tree.add_scaled(state.x, alpha, old.d),
+                tree.add_scaled(old.g, 1.0, y),
+            ),
         )
         # From the nearer end, since a value is the more certain the less is added to it.
         from_start = state.f + (0.5 * alpha * old.slope * unit).astype(state.f.dtype)
@@ -243,9 +280,9 @@ class Iteration:
         )
         forget = (failures >= stopping.FORGET_AFTER) | (unit != state.unit)
         direction, turn = self.direction.turn(
-            old, self._move(state, g, f, alpha, slope, stepped, forget)
+            old, self._move(state, g, y, f, alpha, slope, stepped, forget)
         )
-        calls = 1 + (stepped & self.direction.needs.reads_hessian).astype(jnp.int32)
+        calls = (stepped & self.direction.needs.reads_hessian).astype(jnp.int32)
         arrived = state._replace(
             x=x,
             f=f,
@@ -255,7 +292,6 @@ class Iteration:
             unit=unit,
             direction=direction,
             search=seen.search._replace(low=Point(alpha, seen.search.low.value, slope)),
-            best=self._best_after_move(state, seen),
             watch=state.watch._replace(failures=failures),
             nit=state.nit + (alpha > 0).astype(jnp.int32),
             nfev=state.nfev + calls,
@@ -263,23 +299,10 @@ class Iteration:
         event = Event(jnp.asarray(True), alpha, turn.beta, turn.restarted)
         return self._set_out(arrived, state, alpha, turn), event
 
-    def _best_after_move(self, state: State, seen: _Seen) -> Best:
-        best, better = state.best, seen.f < state.best.f
-        arrives_at_best = seen.is_best & (seen.fraction == 1)
-
-        def left_behind() -> Vector:
-            return tree.select(
-                better,
-                seen.trial.x,
-                tree.add_scaled(state.x, best.alpha, state.direction.d),
-            )
-
-        leaves = ~arrives_at_best & (better | (best.alpha != STORED))
-        return Best(
-            jnp.minimum(seen.f, best.f),
-            jnp.where(arrives_at_best, 0, jnp.full_like(best.alpha, STORED)),
-            lax.cond(leaves, left_behind, lambda: best.x),
-        )
+    def _either(self, condition: Scalar, a: Callable[[], T], b: Callable[[], T]) -> T:
+        if self.direction.size < _WORTH_A_BRANCH:
+            return tree.select(condition, a(), b())
+        return lax.cond(condition, a, b)
 
     def _set_out(self, state: State, before: State, alpha: Scalar, turn: Turn) -> State:
         """Judge the new point, and start the search along the new direction."""
@@ -291,11 +314,11 @@ class Iteration:
 
         if self.gtol is None:
             x_norm, d_norm = measure()
-            negligible = locating.is_negligible(
-                state.watch, alpha, tree.max_norm(before.direction.d), eps
-            )
+            negligible = locating.is_negligible(state.watch, alpha, eps)
         else:
-            x_norm, d_norm = lax.cond(cold, measure, lambda: (state.unit, state.unit))
+            x_norm, d_norm = self._either(
+                cold, measure, lambda: (state.unit, state.unit)
+            )
             negligible = jnp.asarray(False)
         counts = before.is_in(Phase.START) | ~negligible
         watch, progress = stopping.after_move(
@@ -317,6 +340,7 @@ class Iteration:
         if self.gtol is None:
             failed = before.is_in(Phase.RECOVER)
             watch = watch._replace(
+                d_norm=d_norm,
                 x_largest=jnp.maximum(watch.x_largest, x_norm),
                 shortest=locating.shortest_trial(state.x, d, d_norm, eps),
                 settled=locating.settling(
@@ -350,6 +374,7 @@ class Iteration:
         self,
         state: State,
         g: Vector,
+        y: Vector,
         f: Scalar,
         alpha: Scalar,
         slope: Scalar,
@@ -371,14 +396,16 @@ class Iteration:
             _line.in_unit(state.f, state.unit),
             2 * state.search.noise,
         )
-        return Move(g, alpha, slope, values, stepped, forget, Hd)
+        return Move(g, y, alpha, slope, values, stepped, forget, Hd)
 
-    def _descent(self, state: State, trial: Evaluation, slope: Scalar) -> Scalar | None:
+    def _descent(self, state: State, trial: Trial, slope: Scalar) -> Scalar | None:
         """How well the direction after the trial would descend, if the search asks."""
         if not self.search.reads_descent:
             return None
-        g, yes = tree.scale(1 / state.unit, trial.g), jnp.asarray(True)
-        move = self._move(state, g, trial.f, state.search.alpha, slope, yes, ~yes)
+        y, yes = tree.subtract(trial.g, state.direction.g), jnp.asarray(True)
+        move = self._move(
+            state, trial.g, y, trial.f, state.search.alpha, slope, yes, ~yes
+        )
         return self.direction.turn(state.direction, move)[1].descent
 
 

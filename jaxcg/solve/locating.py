@@ -76,13 +76,13 @@ def lengthened(
     )
 
 
-def is_negligible(watch: Watch, alpha: Scalar, d_norm: Scalar, eps: float) -> Scalar:
+def is_negligible(watch: Watch, alpha: Scalar, eps: float) -> Scalar:
     """Whether a step was far below the rounding of x.
 
     Near zero that is never so, and eps² of the largest x takes its place.
     """
     lost = alpha <= _NEGLIGIBLE * eps**0.5 * watch.shortest
-    return lost | (alpha * d_norm <= eps * eps * watch.x_largest)
+    return lost | (alpha * watch.d_norm <= eps * eps * watch.x_largest)
 
 
 def settling(

@@ -11,9 +11,8 @@ from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
 from jaxcg.search._machine import code, first_of
 from jaxcg.solve import stopping
-from jaxcg.solve.iteration import Iteration
+from jaxcg.solve.iteration import Iteration, Trial
 from jaxcg.solve.monitor import Monitor, Record
-from jaxcg.solve.objective import Evaluation
 from jaxcg.solve.result import Result, Status
 from jaxcg.solve.state import Phase, State, start
 
@@ -46,7 +45,7 @@ class Carry(NamedTuple):
     done: Scalar
     # Calls since this run began, errands included.
     calls: Scalar
-    last: Evaluation
+    last: Trial
     reports_last: Scalar
     record: Record
 
@@ -65,7 +64,7 @@ class Loop:
 
     def begin(self, state: State) -> Carry:
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
-        last = Evaluation(state.x, state.f, state.direction.g, state.aux)
+        last = _present(state)
         return Carry(
             state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state)
         )
@@ -98,10 +97,9 @@ class Loop:
     def trip(self, carry: Carry) -> Carry:
         iteration, before = self.iteration, carry
         running = carry.status == _RUNNING
-        x = iteration.next_point(
+        trial = iteration.evaluate(
             carry.state, running, carry.errand == code(Errand.BEST)
         )
-        trial = iteration.objective.evaluate(x, iteration.parameters)
         last_call = ~self._can_spend(carry, self.calls_per_trip + 1)
         state, event, last_is_best = iteration.advance(
             carry.state, trial, running, last_call
@@ -118,8 +116,10 @@ class Loop:
 
     def finish(self, carry: Carry) -> Result:
         state, objective = carry.state, self.iteration.objective
-        present = Evaluation(state.x, state.f, state.g, state.aux)
-        x, f, g, aux = tree.select(carry.reports_last, carry.last, present)
+        x, f, g, unit, aux = tree.select(
+            carry.reports_last, carry.last, _present(state)
+        )
+        g = tree.scale(unit, g)
 
         status, g_norm = carry.status, tree.max_norm(g)
         out_of_reach = (status == code(Status.NOT_FINITE)) | (
@@ -193,3 +193,7 @@ class Loop:
             done=stopped & (reports_present | reports_last),
             reports_last=~reports_present | (status == code(Status.NOT_FINITE)),
         )
+
+
+def _present(state: State) -> Trial:
+    return Trial(state.x, state.f, state.direction.g, state.unit, state.aux)

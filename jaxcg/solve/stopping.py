@@ -19,7 +19,7 @@ FORGET_AFTER, _GIVE_UP_AFTER = 2, 3
 
 
 class Watch(NamedTuple):
-    """The record of progress. The last four serve only the default stopping test."""
+    """The record of progress. The last five serve only the default stopping test."""
 
     f_start: Scalar
     x_start_norm: Scalar
@@ -28,6 +28,7 @@ class Watch(NamedTuple):
     idle: Scalar
     failures: Scalar
     x_largest: Scalar
+    d_norm: Scalar
     # The α below which differences along the present line are mostly rounding.
     shortest: Scalar
     # Evidence that x has stopped moving. At 1 it is time to probe.
@@ -38,7 +39,9 @@ class Watch(NamedTuple):
 def start(x: Vector, value_dtype: np.dtype) -> Watch:
     norm, none = tree.max_norm(x), jnp.zeros((), jnp.int32)
     zero, never = jnp.zeros_like(norm), jnp.full((), jnp.inf, value_dtype)
-    return Watch(never, norm, never, zero + jnp.inf, none, none, norm, zero, zero, none)
+    return Watch(
+        never, norm, never, zero + jnp.inf, none, none, norm, zero, zero, zero, none
+    )
 
 
 def after_move(

@@ -108,7 +108,16 @@ def scale_by_cg(
                 )
                 Hd = tree.scale(1 / unit, tree.conj(tree.widen(Hd)))
             scaled = tuple(_line.in_unit(v, unit) for v in values)
-            move = Move(g, alpha, tree.dot(g, old.d), scaled, stepped, ~stepped, Hd)  # pyright: ignore[reportArgumentType]
+            move = Move(
+                g,
+                tree.subtract(g, old.g),
+                alpha,
+                tree.dot(g, old.d),
+                scaled,
+                stepped,
+                ~stepped,
+                Hd,
+            )  # pyright: ignore[reportArgumentType]
             new, turn = direction.turn(old, move)
 
         # A learnt metric has absorbed the unit.

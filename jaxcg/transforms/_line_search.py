@@ -216,7 +216,16 @@ def _search(
         )
         values = (_line.in_unit(f_new, unit), _line.in_unit(f, unit), 2 * first.noise)
         return direction.turn(
-            old, Move(g, alpha / stretch, stretch * slope, values, yes, ~yes)
+            old,
+            Move(
+                g,
+                tree.subtract(g, p),
+                alpha / stretch,
+                stretch * slope,
+                values,
+                yes,
+                ~yes,
+            ),
         )[1].descent
 
     def try_once(carry: tuple[SearchState, _Trial]) -> tuple[SearchState, _Trial]:
