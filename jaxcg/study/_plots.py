@@ -1,0 +1,118 @@
+"""Pictures of comparisons and of solves."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxcg
+from jaxcg.study._diagnostics import history_of
+from jaxcg.study._optional import require
+from jaxcg.study._profiles import COSTS, profile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+# Colour, dashes and markers all differ, so that lines can be told apart in grey too.
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osv^DPX*<>h"
+_ALONG = {"nfev": "calls", "nit": "iterations"}
+_QUANTITIES = {"grad_norm": "‖g‖∞", "fun": "f − least f seen"}
+
+
+def plot_profile(
+    frame: "DataFrame", cost: str = "nfev", ax: "Axes | None" = None
+) -> "Axes":
+    """Draw `profile(frame, cost)` on `ax`, or on a new figure. Higher is better.
+
+    A line starts at the share of the problems on which its method is cheapest, and ends
+    at the share that it solves. The legend gives the number solved.
+    """
+    table = profile(frame, cost)
+    total = int((frame.groupby("problem").size() == table.shape[1]).sum())
+    ax = _axes(ax)
+    end = max(2.0, float(np.max(table.index)) ** 1.05)
+    # A grid of even spacing, besides the steps, gives the markers places to stand.
+    grid = np.geomspace(1, end, 61)
+    taus = np.union1d(table.index, grid)
+    table = table.reindex(taus, method="ffill")
+    for i, (label, shares) in enumerate(table.items()):
+        ax.plot(
+            taus,
+            shares.to_numpy(),
+            drawstyle="steps-post",
+            label=f"{label} ({round(shares.iloc[-1] * total)})",
+            markevery=np.searchsorted(taus, grid[i % 10 :: 10]).tolist(),
+            **_style(i),
+        )
+    ax.set_xscale("log", base=2)
+    ticker = require("matplotlib.ticker")
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.set(
+        xlim=(1, end),
+        ylim=(0, 1.02),
+        xlabel=f"τ: {COSTS[cost]}, as a multiple of the best method's",
+        ylabel=f"share of {total} problems solved within τ",
+    )
+    columns = 1 if table.shape[1] <= 5 else 2
+    ax.legend(title="method (solved)", loc="lower right", ncols=columns, handlelength=3)
+    return ax
+
+
+def plot_convergence(
+    results: Mapping[str, jaxcg.Result | jaxcg.History],
+    y: str = "grad_norm",
+    x: str = "nfev",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the course of several solves of one problem, on a logarithmic scale.
+
+    Args:
+        results: a dict from a label to a result with `history=True`, or to its history.
+        y: `"grad_norm"`, or `"fun"` for the excess over the least value of any of them.
+        x: `"nfev"` or `"nit"`.
+        ax: where to draw. By default on a new figure.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError("results must be a dict such as {'hz': result}, and not empty.")
+    for name, value, allowed in ("y", y, _QUANTITIES), ("x", x, _ALONG):
+        if value not in allowed:
+            raise ValueError(
+                f"{name} must be one of {list(allowed)}, but got {value!r}."
+            )
+    histories = {k: history_of(f"results[{k!r}]", v) for k, v in results.items()}
+    values = np.concatenate([history.fun for history in histories.values()])
+    floor = values[np.isfinite(values)].min(initial=np.inf) if y == "fun" else 0
+    ax = _axes(ax)
+    for i, (label, history) in enumerate(histories.items()):
+        heights = np.asarray(getattr(history, y), float) - floor
+        ax.plot(
+            getattr(history, x),
+            np.where(heights > 0, heights, np.nan),
+            label=label,
+            markevery=max(1, len(heights) // 6),
+            **_style(i),
+        )
+    ax.set(yscale="log", xlabel=_ALONG[x], ylabel=_QUANTITIES[y])
+    ax.legend(handlelength=3)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        pyplot = require("matplotlib.pyplot")
+        ax = pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+    assert ax is not None
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _style(i: int) -> dict[str, Any]:
+    return {
+        "color": f"C{i % 10}",
+        "linestyle": _DASHES[i % len(_DASHES)],
+        "marker": _MARKERS[i % len(_MARKERS)],
+        "markersize": 5,
+        "linewidth": 1.5,
+    }
