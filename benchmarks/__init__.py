@@ -1,0 +1,1 @@
+"""Benchmarks. Run each as a module, such as `python -m benchmarks.cutest`."""

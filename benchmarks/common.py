@@ -1,0 +1,48 @@
+"""Options and output that all benchmarks share."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+
+def parser(description):
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
+    options.add_argument(
+        "--out", type=Path, default=Path("results"), help="where to write"
+    )
+    return options
+
+
+def set_up(options, x64=True):
+    """Parse the command line and prepare JAX. Call it before making any array."""
+    arguments = options.parse_args()
+    try:
+        jax.config.update("jax_default_device", jax.devices(arguments.device)[0])
+    except RuntimeError as error:
+        options.error(f"--device {arguments.device}: {error}")
+    jax.config.update("jax_enable_x64", x64)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    return arguments
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def write(arguments, name, *sections):
+    """Print a report, and save it under a line that says where it was measured."""
+    versions = ", ".join(
+        f"{p} {importlib.metadata.version(p)}" for p in ("jax", "optax")
+    )
+    machine = (
+        f"{arguments.device}, {os.cpu_count()} {platform.machine()} cores, {versions}"
+    )
+    text = "\n\n".join([machine, *sections]) + "\n"
+    (arguments.out / f"{name}.md").write_text(text)
+    print(text)
