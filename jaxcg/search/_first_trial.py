@@ -13,6 +13,8 @@ from jaxcg.search._machine import FIRST_REACH, Line, SearchState
 
 # The first step of a solve, relative to the start (Hager and Zhang's ψ₀).
 _COLD_FRACTION = 0.01
+# The first step from zero. Not 1, since functions often have a maximum at a round number.
+_COLD_LENGTH = 0.618
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ def check(name: str, value: Any) -> None:
 
 
 def cold_guess(x_norm: Scalar, d_norm: Scalar) -> Scalar:
-    """A step that is small beside x, or of length 1 where x is zero."""
-    length = jnp.where(x_norm > 0, _COLD_FRACTION * x_norm, 1)
+    """A step that is small beside x, or of length about 1 where x is zero."""
+    length = jnp.where(x_norm > 0, _COLD_FRACTION * x_norm, _COLD_LENGTH)
     info = jnp.finfo(length.dtype)
     return jnp.clip(ratio(length, d_norm, 1.0), float(info.tiny), float(info.max))
 

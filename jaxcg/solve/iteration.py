@@ -1,5 +1,6 @@
 """What one evaluation does to the state of a solve."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,9 +25,10 @@ from jaxcg.search._machine import (
     point,
 )
 from jaxcg.search._noise import rounding
-from jaxcg.solve import locating, stopping
 from jaxcg.solve.objective import Objective, Parameters
 from jaxcg.solve.state import STORED, Best, Phase, State
+from jaxcg.solve.stopping import GradientTest
+from jaxcg.solve.watch import FORGET_AFTER, Watch
 
 # A search from an interpolated point that takes this many trials was probably misled.
 _TRIALS_FROM_INTERPOLATED = 5
@@ -62,9 +64,6 @@ class Event(NamedTuple):
         return Event(no, zero, zero, no)
 
 
-_Steering = tuple[SearchState, Scalar, stopping.Watch]
-
-
 class _Seen(NamedTuple):
     """An evaluation, and what the search made of it."""
 
@@ -80,16 +79,13 @@ class _Seen(NamedTuple):
 
 @dataclass
 class Iteration:
-    """The steps of a solve. `gtol` is None for the default stopping test."""
+    """The steps of a solve."""
 
     objective: Objective
     parameters: Parameters
     direction: Direction
     search: LineSearch
-    gtol: Scalar | None
-
-    def is_small(self, g_norm: Scalar) -> Scalar:
-        return g_norm <= (0 if self.gtol is None else self.gtol)
+    test: GradientTest
 
     def evaluate(self, state: State, running: Scalar, best: Scalar) -> Trial:
         """Evaluate the next trial. Once stopped, the `best` point or else the present one."""
@@ -107,12 +103,11 @@ class Iteration:
         alpha = jnp.where(running, state.search.alpha, alpha)
         x = tree.select(best & (state.best.alpha == STORED), state.best.x, state.x)
         x = tree.add_scaled(x, alpha, state.direction.d)
-        if self.gtol is not None:
+        if not self.test.probes:
             return x
-        probe = locating.probe_point(
-            state.watch, state.x, state.direction.g, self.objective.value_eps
+        return tree.select(
+            running & state.is_in(Phase.PROBE), self.test.probe_point(state), x
         )
-        return tree.select(running & state.is_in(Phase.PROBE), probe, x)
 
     def advance(
         self, state: State, trial: Trial, running: Scalar, last_call: Scalar
@@ -137,16 +132,17 @@ class Iteration:
         )
 
         def stay() -> tuple[State, Event]:
-            steering = (state.search, state.phase, state.watch)
-            if self.gtol is None:
-                steering = lax.cond(
-                    counts & probing, lambda: self._judge(state, seen), lambda: steering
+            search, steering = state.search, (state.watch, state.phase)
+            if self.test.probes:
+                judge = functools.partial(
+                    self.test.judge, state, trial.x, seen.f, trial.g
                 )
-            rejected = self._reject(state, seen)
-            search, phase, watch = tree.select(counts & ~probing, rejected, steering)
-            return state._replace(
-                search=search, phase=phase, watch=watch
-            ), Event.nothing(state.unit)
+                steering = lax.cond(counts & probing, judge, lambda: steering)
+            search, (watch, phase) = tree.select(
+                counts & ~probing, self._reject(state, seen), (search, steering)
+            )
+            stayed = state._replace(search=search, phase=tree.once(phase), watch=watch)
+            return stayed, Event.nothing(state.unit)
 
         # XLA updates the vectors in place only if they pass untouched through the second
         # of two branches, and if the branch visibly waits for `_best`, which reads them.
@@ -171,9 +167,7 @@ class Iteration:
         fraction = jnp.where(
             _drift(state, search.shortcut) < _MOST_DRIFT, search.shortcut, 0
         )
-        if self.gtol is None:
-            polished = locating.polish(state.watch, search, on_line)
-            fraction = jnp.where(polished > 0, polished, fraction)
+        fraction = self.test.shortcut(state.watch, search, on_line, fraction)
         fraction = jnp.where(state.is_in(Phase.SEARCH) & (fraction > 0), fraction, 1)
         f = jnp.where(finite, trial.f, jnp.inf)
         is_best = tree.once(finite & state.ties_with_best(f))
@@ -199,9 +193,11 @@ class Iteration:
         where = self._either(tree.once(leaves), stored, lambda: (alpha, best.x))
         return Best(jnp.where(better, seen.f, best.f), *where)
 
-    def _reject(self, state: State, seen: _Seen) -> _Steering:
+    def _reject(
+        self, state: State, seen: _Seen
+    ) -> tuple[SearchState, tuple[Watch, Scalar]]:
         """A trial that the search refused, or a point to restart from that is not finite."""
-        search, watch = seen.search, state.watch
+        search = seen.search
         failed = search.outcome == code(Outcome.FAILED)
         misled = ~state.exact & (failed | (search.trials >= _TRIALS_FROM_INTERPOLATED))
         unbounded = (search.outcome == code(Outcome.UNBOUNDED)) | bottomless(
@@ -215,34 +211,9 @@ class Iteration:
             (failed, Phase.RECOVER),
             otherwise=code(Phase.SEARCH),
         )
-        if self.gtol is None:
-            watch, search = locating.lengthened(watch, search, state.search.alpha)
+        watch, search = self.test.adjusted(state.watch, search, state.search.alpha)
         alpha = jnp.where(failed | misled, search.low.alpha, search.alpha)
-        return search._replace(alpha=alpha), tree.once(phase), watch
-
-    def _judge(self, state: State, seen: _Seen) -> _Steering:
-        """A probe of the default stopping test."""
-        watch, g = state.watch, seen.trial.g
-        passed = (seen.f < jnp.inf) & locating.passes(
-            state.x, state.direction.g, seen.trial.x, g
-        )
-        exhausted = stopping.exhausted(watch, state.g_norm, state.nit, g)
-        more = watch.probes + 1 < locating.probes_allowed(
-            watch, state.x, exhausted, self.objective.eps
-        )
-        phase = first_of(
-            (passed, Phase.CONVERGED),
-            # The near probe also fails where one more polish would do better.
-            (more & (exhausted | (watch.probes > 0)), Phase.PROBE),
-            (exhausted, Phase.STUCK),
-            otherwise=code(Phase.SEARCH),
-        )
-        probes = jnp.where(more, watch.probes + 1, 0)
-        return (
-            state.search,
-            tree.once(phase),
-            watch._replace(probes=probes, settled=jnp.zeros_like(watch.settled)),
-        )
+        return search._replace(alpha=alpha), (watch, phase)
 
     def _arrive(self, state: State, seen: _Seen) -> tuple[State, Event]:
         """Go to the trial or the interpolated point, turn, and start a new line."""
@@ -278,7 +249,7 @@ class Iteration:
             0,
             state.watch.failures + state.is_in(Phase.RECOVER).astype(jnp.int32),
         )
-        forget = (failures >= stopping.FORGET_AFTER) | (unit != state.unit)
+        forget = (failures >= FORGET_AFTER) | (unit != state.unit)
         direction, turn = self.direction.turn(
             old, self._move(state, g, y, f, alpha, slope, stepped, forget)
         )
@@ -312,18 +283,13 @@ class Iteration:
         def measure() -> tuple[Scalar, Scalar]:
             return tree.max_norm(state.x), tree.max_norm(d)
 
-        if self.gtol is None:
+        if self.test.probes:
             x_norm, d_norm = measure()
-            negligible = locating.is_negligible(state.watch, alpha, eps)
         else:
             x_norm, d_norm = self._either(
                 cold, measure, lambda: (state.unit, state.unit)
             )
-            negligible = jnp.asarray(False)
-        counts = before.is_in(Phase.START) | ~negligible
-        watch, progress = stopping.after_move(
-            state.watch, state.f, state.g_norm, counts, self.objective.value_eps
-        )
+        watch, phase = self.test.assess(state, before, alpha, x_norm, d_norm)
         line = Line(
             slope=state.direction.slope,
             dd=state.direction.dd,
@@ -334,41 +300,22 @@ class Iteration:
                 state.f, watch.f_start, state.unit, self.objective.value_eps, eps
             ),
         )
-        search = self.search.start(state.search, line)
+        watch, search = self.test.adjusted(
+            watch, self.search.start(state.search, line), jnp.inf
+        )
 
-        halts, halt = stopping.exhausted(watch, state.g_norm, state.nit, d), Phase.STUCK
-        if self.gtol is None:
-            failed = before.is_in(Phase.RECOVER)
-            watch = watch._replace(
-                d_norm=d_norm,
-                x_largest=jnp.maximum(watch.x_largest, x_norm),
-                shortest=locating.shortest_trial(state.x, d, d_norm, eps),
-                settled=locating.settling(
-                    watch,
-                    alpha,
-                    negligible & (alpha > 0),
-                    progress,
-                    failed,
-                    state.nit,
-                    self.direction.size,
-                ),
-            )
-            watch, search = locating.lengthened(watch, search, jnp.inf)
-            halts, halt = halts | (watch.settled >= 1), Phase.PROBE
-        small = self.is_small(state.g_norm)
+        # No verdict rests on an interpolated gradient.
         cancelled = state.g_norm <= _CANCELLED * eps * before.g_norm
-        rescale = _scaling.out_of_range(state.g_norm, state.unit, d)
-        phase = first_of(
-            (state.exact & small, Phase.CONVERGED),
-            (rescale | (~state.exact & (small | cancelled | halts)), Phase.CONFIRM),
-            (halts, halt),
-            otherwise=code(Phase.SEARCH),
+        doubted = ~state.exact & ((phase != code(Phase.SEARCH)) | cancelled)
+        rescales = _scaling.out_of_range(state.g_norm, state.unit, d) & (
+            phase != code(Phase.CONVERGED)
         )
-        phase = tree.once(phase)
-        search = search._replace(
-            alpha=jnp.where(phase == code(Phase.CONFIRM), 0, search.alpha)
+        confirms = tree.once(doubted | rescales)
+        return state._replace(
+            search=search._replace(alpha=jnp.where(confirms, 0, search.alpha)),
+            phase=tree.once(jnp.where(confirms, code(Phase.CONFIRM), phase)),
+            watch=watch,
         )
-        return state._replace(search=search, phase=phase, watch=watch)
 
     def _move(
         self,

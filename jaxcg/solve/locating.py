@@ -11,139 +11,207 @@ Probe. Then each variable is moved a little downhill. At a minimum that swamps t
 gradient and turns the slope. At a wall, at a kink or with a wrong gradient it does not.
 """
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg import _line
 from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
-from jaxcg.search._machine import Point, SearchState
-from jaxcg.solve.stopping import Watch
+from jaxcg.search._machine import Point, SearchState, code, first_of
+from jaxcg.search._noise import rounding
+from jaxcg.solve import watch as watching
+from jaxcg.solve.state import Phase, State
+from jaxcg.solve.stopping import GradientTest
+from jaxcg.solve.watch import Watch
 
-# A smooth function is quadratic to √eps over the shortest trial. This is far worse.
-_NOT_QUADRATIC = 0.05
-_FINER = 32
-# x has settled after two steps below this many rounding units...
+# A smooth function is quadratic to √eps over the shortest trial. If it misses by this
+# much, the variables act on a finer scale than their size, and the trial shrinks.
+_NOT_QUADRATIC, _FINER = 0.05, 32
+# x has settled after two steps below this many rounding units. In float32, 1e-2 left
+# half as many again of the small CUTEst problems short of their minimum.
 _NEGLIGIBLE = 1e-4
-# ...or after short steps with no progress: two per variable within these bounds, and
-# one for every eight iterations so far.
+# It has also settled after short steps with no progress: two per variable within these
+# bounds, and one for every eight iterations so far.
 _FEWEST_IDLE, _MOST_IDLE, _ITERATIONS_PER_IDLE = 6, 40, 8
-# The first probe reaches this many rounding units, and the second √eps.
-_NEAR = 16
+
+# The probes in turn. The near one reaches `_UNITS` rounding units and the far one √eps.
+# The last is for a minimiser near zero: there x is absorbed by whatever it is added to,
+# which is presumably about 1.
+_NEAR, _FAR, _ABSORBED = (np.int32(i) for i in range(3))
+_UNITS = 16
 # A probe must change the gradient by this many times its size. A kink gives 2.
 _SWAMP = 4
-_PROBES = 2
+# The value may miss what a supplied gradient foretells by this many times its noise.
+_MISS = 30
 
 
-def shortest_trial(x: Vector, d: Vector, d_norm: Scalar, eps: float) -> Scalar:
+@dataclass
+class RoundingTest(GradientTest):
+    gtol: Scalar | float = 0.0
+    probes = True
+
+    def assess(
+        self, state: State, before: State, alpha: Scalar, x_norm: Scalar, d_norm: Scalar
+    ) -> tuple[Watch, Scalar]:
+        old, eps = state.watch, self.objective.eps
+        length = alpha * old.d_norm
+        # Near zero no step is small beside x, and eps² of the largest x takes its place.
+        negligible = (alpha <= _NEGLIGIBLE * eps**0.5 * old.shortest) | (
+            length <= eps * eps * old.x_largest
+        )
+        counts = before.is_in(Phase.START) | ~negligible
+        watch, progress = watching.after_move(
+            old, state.f, state.g_norm, counts, self.objective.value_eps
+        )
+
+        fewest = min(max(2 * tree.size(state.x), _FEWEST_IDLE), _MOST_IDLE)
+        patience = (fewest + state.nit // _ITERATIONS_PER_IDLE).astype(alpha.dtype)
+        evidence = jnp.where(
+            negligible & (alpha > 0),
+            0.5,
+            jnp.where(alpha <= old.shortest, 1 / patience, 0),
+        )
+        settled = jnp.where(
+            before.is_in(Phase.RECOVER),
+            1,
+            jnp.where(progress, 0, old.settled + evidence),
+        )
+        watch = watch._replace(
+            x_largest=jnp.maximum(old.x_largest, x_norm),
+            d_norm=d_norm,
+            shortest=_shortest_trial(state.x, state.direction.d, d_norm, eps),
+            settled=settled,
+        )
+
+        level = state.g_norm == 0
+        # A long step from a faint slope to none has run out of digits, not of slope.
+        fall = (
+            watch.f_start - state.f - rounding(watch.f_start, self.objective.value_eps)
+        )
+        faint = (before.g_norm * length).astype(fall.dtype) < eps * fall
+        faded = level & faint & (_UNITS * length > watch.x_largest)
+        exhausted = watching.exhausted(watch, state.g_norm, state.nit, state.x)
+        return watch, first_of(
+            (faded, Phase.STUCK),
+            (level & (not self.objective.supplies_gradient), Phase.CONVERGED),
+            (exhausted | (settled >= 1), Phase.PROBE),
+            otherwise=code(Phase.SEARCH),
+        )
+
+    def shortcut(
+        self, watch: Watch, search: SearchState, trial: Point, otherwise: Scalar
+    ) -> Scalar:
+        fraction = secant_fraction(search.slope, trial.slope)
+        bend = trial.alpha * (trial.slope - search.slope)
+        fits = (
+            quadratic_misfit(search.slope, trial)
+            <= _NOT_QUADRATIC * bend + 2 * search.noise
+        )
+        polishes = (
+            (trial.alpha == watch.shortest) & fits & (fraction > 0) & (fraction < 1)
+        )
+        return jnp.where(polishes, fraction, otherwise)
+
+    def adjusted(
+        self, watch: Watch, search: SearchState, tried: Scalar | float
+    ) -> tuple[Watch, SearchState]:
+        """A search that is shrinking its step stops at the shortest trial on the way."""
+        shrinking = search.low.alpha == 0
+        shortest = jnp.where(
+            shrinking & (tried == watch.shortest),
+            watch.shortest / _FINER,
+            watch.shortest,
+        )
+        passes = shrinking & (search.alpha < shortest) & (tried > shortest)
+        return watch._replace(shortest=shortest), search._replace(
+            alpha=jnp.where(passes, shortest, search.alpha)
+        )
+
+    def probe_point(self, state: State) -> Vector:
+        """x with each variable moved downhill by the same small part of itself."""
+        probe = self._probe(state)
+        absolute = (probe == _ABSORBED) | (state.g_norm == 0)
+        floor = jnp.where(absolute, _usual_size(state.watch), 0)
+
+        def moved(leaf: Scalar, slope: Scalar) -> Scalar:
+            if jnp.iscomplexobj(leaf):
+                return lax.complex(
+                    moved(leaf.real, slope.real), moved(leaf.imag, slope.imag)
+                )
+            eps = max(tree.epsilon(leaf.dtype), self.objective.value_eps)
+            reach = jnp.where(probe == _FAR, eps**0.5, _UNITS * eps).astype(slope.dtype)
+            wide = leaf.astype(slope.dtype)
+            length = reach * (jnp.abs(wide) + floor.astype(slope.dtype))
+            return (wide + jnp.where(slope > 0, -length, length)).astype(leaf.dtype)
+
+        return [moved(*pair) for pair in zip(state.x, state.direction.g, strict=True)]
+
+    def judge(
+        self, state: State, x: Vector, f: Scalar, g: Vector
+    ) -> tuple[Watch, Scalar]:
+        watch, probe = state.watch, self._probe(state)
+        s = tree.subtract(tree.widen(x), tree.widen(state.x))
+        y, length = tree.subtract(g, state.direction.g), tree.max_norm(s)
+        along = tree.scale(tree.ratio(1, length), s)
+        slope, bend = tree.dot(along, state.direction.g), tree.dot(along, y)
+        swamped = (bend > -_SWAMP * slope) & (
+            tree.max_norm(y) > _SWAMP * state.g_norm / state.unit
+        )
+        passed = (swamped & (f < jnp.inf)) | (state.g_norm == 0)
+
+        exhausted = watching.exhausted(watch, state.g_norm, state.nit, g)
+        # The last probe assumes a scale, so it waits until x has vanished or all else failed.
+        norm = tree.max_norm(state.x)
+        vanished = norm < self.objective.eps * watch.x_largest
+        near_zero = vanished | (exhausted & (_UNITS * norm < _usual_size(watch)))
+        more = probe < jnp.where(near_zero, _ABSORBED, _FAR)
+        phase = first_of(
+            (
+                passed & self._contradicts(state, f, length * slope, length * bend),
+                Phase.STUCK,
+            ),
+            (passed, Phase.CONVERGED),
+            # The near probe also fails where one more polish would do better.
+            (more & (exhausted | (probe != _NEAR)), Phase.PROBE),
+            (exhausted, Phase.STUCK),
+            otherwise=code(Phase.SEARCH),
+        )
+        return watch._replace(
+            probes=jnp.where(more, probe + 1, _NEAR),
+            settled=jnp.zeros_like(watch.settled),
+        ), phase
+
+    def _probe(self, state: State) -> Scalar:
+        """Which probe is next. Only from afar can values bear out a supplied gradient."""
+        probe = state.watch.probes
+        return jnp.maximum(probe, _FAR) if self.objective.supplies_gradient else probe
+
+    def _contradicts(
+        self, state: State, f: Scalar, linear: Scalar, bend: Scalar
+    ) -> Scalar:
+        """Whether the value changed as it would if the supplied gradient were wrong."""
+        if not self.objective.supplies_gradient:
+            return jnp.asarray(False)
+        miss = jnp.abs(_line.in_unit(f - state.f, state.unit) - linear - bend / 2)
+        size = _line.in_unit(
+            jnp.maximum(jnp.abs(f), jnp.abs(state.watch.f_start)), state.unit
+        )
+        return (f < jnp.inf) & (
+            miss > _MISS * (jnp.abs(bend) + self.objective.value_eps * size)
+        )
+
+
+def _usual_size(watch: Watch) -> Scalar:
+    return jnp.maximum(watch.x_largest, 1)
+
+
+def _shortest_trial(x: Vector, d: Vector, d_norm: Scalar, eps: float) -> Scalar:
     """The α that moves the variables along d by √eps of their size."""
     along = [jnp.abs(leaf) for leaf in tree.scale(tree.ratio(1, d_norm), d)]
-    size = tree.ratio(
-        tree.dot([jnp.abs(a) for a in tree.widen(x)], along), tree.dot(along, along)
-    )
+    sizes = [jnp.abs(leaf) for leaf in tree.widen(x)]
+    size = tree.ratio(tree.dot(sizes, along), tree.dot(along, along))
     return eps**0.5 * tree.ratio(size, d_norm)
-
-
-def polish(watch: Watch, search: SearchState, trial: Point) -> Scalar:
-    """The part of the trial's α to go by interpolation, or 0."""
-    fraction = secant_fraction(search.slope, trial.slope)
-    bend = trial.alpha * (trial.slope - search.slope)
-    fits = (
-        quadratic_misfit(search.slope, trial)
-        <= _NOT_QUADRATIC * bend + 2 * search.noise
-    )
-    return jnp.where(
-        (trial.alpha == watch.shortest) & fits & (fraction < 1), fraction, 0
-    )
-
-
-def lengthened(
-    watch: Watch, search: SearchState, tried: Scalar | float
-) -> tuple[Watch, SearchState]:
-    """Make a search that last `tried` a longer step stop at the shortest on its way down.
-
-    If even that was too long, the variables act on a finer scale than their size.
-    """
-    shortest = jnp.where(
-        (tried == watch.shortest) & (search.low.alpha == 0),
-        watch.shortest / _FINER,
-        watch.shortest,
-    )
-    passes = (search.low.alpha == 0) & (search.alpha < shortest) & (tried > shortest)
-    return watch._replace(shortest=shortest), search._replace(
-        alpha=jnp.where(passes, shortest, search.alpha)
-    )
-
-
-def is_negligible(watch: Watch, alpha: Scalar, eps: float) -> Scalar:
-    """Whether a step was far below the rounding of x.
-
-    Near zero that is never so, and eps² of the largest x takes its place.
-    """
-    lost = alpha <= _NEGLIGIBLE * eps**0.5 * watch.shortest
-    return lost | (alpha * watch.d_norm <= eps * eps * watch.x_largest)
-
-
-def settling(
-    watch: Watch,
-    alpha: Scalar,
-    negligible: Scalar,
-    progress: Scalar,
-    failed: Scalar,
-    nit: Scalar,
-    size: int,
-) -> Scalar:
-    """`watch.settled` after a move."""
-    patience = np.clip(2 * size, _FEWEST_IDLE, _MOST_IDLE) + nit // _ITERATIONS_PER_IDLE
-    evidence = jnp.where(alpha <= watch.shortest, 1 / patience.astype(alpha.dtype), 0)
-    evidence = jnp.where(failed, 1, jnp.where(negligible, 0.5, evidence))
-    return jnp.where(progress & ~failed, 0, watch.settled + evidence)
-
-
-def probes_allowed(watch: Watch, x: Vector, exhausted: Scalar, eps: float) -> Scalar:
-    """The last probe assumes a scale, so it waits until x has vanished or all else failed."""
-    norm = tree.max_norm(x)
-    near_zero = _NEAR * norm < jnp.maximum(watch.x_largest, 1)
-    return jnp.where(
-        (exhausted & near_zero) | (norm < eps * watch.x_largest), _PROBES + 1, _PROBES
-    )
-
-
-def probe_point(watch: Watch, x: Vector, g: Vector, value_eps: float) -> Vector:
-    """`x` with each variable moved downhill by the same small part of itself.
-
-    The last probe is for a minimiser near zero. There x is absorbed by whatever it is
-    added to, and that is presumably about 1.
-    """
-    usual = jnp.maximum(watch.x_largest, 1)
-
-    def moved(leaf: Scalar, slope: Scalar) -> Scalar:
-        eps = max(tree.epsilon(leaf.dtype), value_eps)
-        reach = jnp.where(watch.probes == 1, eps**0.5, _NEAR * eps)
-        floor = jnp.where(watch.probes >= _PROBES, usual, 0)
-
-        def downhill(a: Scalar, b: Scalar) -> Scalar:
-            length = reach.astype(b.dtype) * (
-                jnp.abs(a.astype(b.dtype)) + floor.astype(b.dtype)
-            )
-            return (a.astype(b.dtype) + jnp.where(b > 0, -length, length)).astype(
-                a.dtype
-            )
-
-        if jnp.iscomplexobj(leaf):
-            return lax.complex(
-                downhill(leaf.real, slope.real), downhill(leaf.imag, slope.imag)
-            )
-        return downhill(leaf, slope)
-
-    return [moved(leaf, slope) for leaf, slope in zip(x, g, strict=True)]
-
-
-def passes(x: Vector, g: Vector, x_probe: Vector, g_probe: Vector) -> Scalar:
-    """Whether the gradient is small beside the change that the probe made in it."""
-    s, y = tree.subtract(tree.widen(x_probe), tree.widen(x)), tree.subtract(g_probe, g)
-    s = tree.scale(tree.ratio(1, tree.max_norm(s)), s)
-    along_probe = tree.dot(s, y) > -_SWAMP * tree.dot(s, g)
-    in_every_variable = tree.max_norm(y) > _SWAMP * tree.max_norm(g)
-    return along_probe & in_every_variable

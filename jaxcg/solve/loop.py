@@ -10,7 +10,7 @@ from jax import lax
 from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
 from jaxcg.search._machine import code, first_of
-from jaxcg.solve import stopping
+from jaxcg.solve import watch as watching
 from jaxcg.solve.iteration import Iteration, Trial
 from jaxcg.solve.monitor import Monitor, Record
 from jaxcg.solve.result import Result, Status
@@ -72,7 +72,7 @@ class Loop:
     def resume(self, state: State) -> Carry:
         """Go on from `state`. A verdict reached before must be earned again."""
         self.nit, self.nfev = state.nit, state.nfev
-        met = self.iteration.is_small(state.g_norm)
+        met = self.iteration.test.is_small(state.g_norm)
         # A tighter gtol takes up the search where it was left.
         goes_on = state.is_in(Phase.CONVERGED) & ~met & (self.limits.gtol is not None)
         ended = met | ((state.phase >= code(Phase.CONVERGED)) & ~goes_on)
@@ -122,19 +122,16 @@ class Loop:
         g = tree.scale(unit, g)
 
         status, g_norm = carry.status, tree.max_norm(g)
-        out_of_reach = (status == code(Status.NOT_FINITE)) | (
-            status == code(Status.UNBOUNDED)
-        )
         stalled = status == code(Status.NO_PROGRESS)
         if self.limits.gtol is None:
             stalled |= status == code(Status.CONVERGED)
-        ran_away = stalled & stopping.ran_away(state.watch, x, f, g_norm, objective.eps)
+        ran_away = stalled & watching.ran_away(state.watch, x, f, g_norm, objective.eps)
         status = jnp.where(ran_away, code(Status.UNBOUNDED), status)
-        status = jnp.where(
-            self.iteration.is_small(g_norm) & ~out_of_reach,
-            code(Status.CONVERGED),
-            status,
-        )
+        if self.limits.gtol is not None:
+            passes = self.iteration.test.is_small(g_norm) & (
+                status != code(Status.NOT_FINITE)
+            )
+            status = jnp.where(passes, code(Status.CONVERGED), status)
         return Result(
             x=x,
             fun=f.astype(objective.returned_dtype),

@@ -47,6 +47,8 @@ class Objective:
     aux_shape: PyTree
     # The coarsest rounding unit among the variables and the value.
     eps: float
+    # Whether the gradient is the user's own, and so may be wrong.
+    supplies_gradient: bool
 
     @property
     def value_dtype(self) -> np.dtype:
@@ -87,9 +89,9 @@ def trace(
 
     def described(function: Any, shapes: Any) -> Objective:
         dtype = shapes[0].dtype
-        return Objective(
-            function, dtype, shapes[2], tree.epsilon(dtype, *(a.dtype for a in x))
-        )
+        eps = tree.epsilon(dtype, *(a.dtype for a in x))
+        supplied = call.build(parameters.args)[1] is not None
+        return Objective(function, dtype, shapes[2], eps, supplied)
 
     if eager and jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         # The user is debugging, and wants real numbers inside the function.

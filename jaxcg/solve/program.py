@@ -16,12 +16,14 @@ from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.solve import static
 from jaxcg.solve.iteration import Iteration
+from jaxcg.solve.locating import RoundingTest
 from jaxcg.solve.loop import Limits, Loop
 from jaxcg.solve.monitor import Monitor
 from jaxcg.solve.objective import Objective, Parameters
 from jaxcg.solve.progress import SolveBar
 from jaxcg.solve.result import Result
 from jaxcg.solve.static import Skeleton, Static
+from jaxcg.solve.stopping import GradientTest
 from jaxcg.solve.variables import Layout
 
 DEFAULT_MAXITER = 10_000
@@ -81,11 +83,12 @@ class Spec:
                 "line_search asks for the next direction at each trial, and the rule would "
                 "need a Hessian-vector product for each. Choose another line_search."
             )
-        gtol = (
-            None if limits.gtol is None else _rounded_down(limits.gtol, direction.dtype)
-        )
+        if limits.gtol is None:
+            test = RoundingTest(objective)
+        else:
+            test = GradientTest(objective, _rounded_down(limits.gtol, direction.dtype))
         iteration = Iteration(
-            objective, parameters, direction, method.line_search, gtol
+            objective, parameters, direction, method.line_search, test
         )
         monitor = Monitor(
             self.layout,

@@ -9,7 +9,7 @@ from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction, DirectionState
 from jaxcg.search._machine import SearchState, blank, code
-from jaxcg.solve import stopping
+from jaxcg.solve import watch as watching
 from jaxcg.solve.objective import Objective
 
 
@@ -61,7 +61,7 @@ class State(NamedTuple):
     search: SearchState
     phase: Scalar
     best: Best
-    watch: stopping.Watch
+    watch: watching.Watch
     nit: Scalar
     nfev: Scalar
 
@@ -89,7 +89,7 @@ class State(NamedTuple):
 
 def start(x: Vector, objective: Objective, direction: Direction) -> State:
     dtype, zero = direction.dtype, jnp.zeros((), jnp.int32)
-    watch = stopping.start(x, objective.value_dtype)
+    watch = watching.start(x, objective.value_dtype)
     return State(
         x=x,
         f=watch.f_start,

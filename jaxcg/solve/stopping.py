@@ -1,79 +1,63 @@
-"""Whether a solve still makes progress."""
+"""The stopping test for a given `gtol`, and the hooks that the default test adds to."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
-from jaxcg.search._noise import rounding
-
-# The gradient has fallen when it is below its lowest by this factor.
-_NEW_LOW = 0.8
-# A solve gives up after this many idle iterations, plus as many as came before them: a
-# problem that took long also has long stretches without a new low.
-_PATIENCE = 100
-# Failed searches in a row: the first restarts, the second also clears the memory.
-FORGET_AFTER, _GIVE_UP_AFTER = 2, 3
+from jaxcg.search._machine import Point, SearchState, code, first_of
+from jaxcg.solve import watch as watching
+from jaxcg.solve.objective import Objective
+from jaxcg.solve.state import Phase, State
+from jaxcg.solve.watch import Watch
 
 
-class Watch(NamedTuple):
-    """The record of progress. The last five serve only the default stopping test."""
+@dataclass
+class GradientTest:
+    """Success is ‖g‖∞ ≤ gtol, and nothing else."""
 
-    f_start: Scalar
-    x_start_norm: Scalar
-    f_low: Scalar
-    g_low: Scalar
-    idle: Scalar
-    failures: Scalar
-    x_largest: Scalar
-    d_norm: Scalar
-    # The α below which differences along the present line are mostly rounding.
-    shortest: Scalar
-    # Evidence that x has stopped moving. At 1 it is time to probe.
-    settled: Scalar
-    probes: Scalar
+    objective: Objective
+    gtol: Scalar | float
+    # Whether it probes, and needs ‖x‖∞ and ‖d‖∞ at every point.
+    probes = False
 
+    def is_small(self, g_norm: Scalar) -> Scalar:
+        return g_norm <= self.gtol
 
-def start(x: Vector, value_dtype: np.dtype) -> Watch:
-    norm, none = tree.max_norm(x), jnp.zeros((), jnp.int32)
-    zero, never = jnp.zeros_like(norm), jnp.full((), jnp.inf, value_dtype)
-    return Watch(
-        never, norm, never, zero + jnp.inf, none, none, norm, zero, zero, zero, none
-    )
+    def assess(
+        self, state: State, before: State, alpha: Scalar, x_norm: Scalar, d_norm: Scalar
+    ) -> tuple[Watch, Scalar]:
+        """The record and the next phase, after a step of `alpha` from `before`."""
+        watch, _ = watching.after_move(
+            state.watch,
+            state.f,
+            state.g_norm,
+            jnp.asarray(True),
+            self.objective.value_eps,
+        )
+        return watch, first_of(
+            (self.is_small(state.g_norm), Phase.CONVERGED),
+            (watching.exhausted(watch, state.g_norm, state.nit, state.x), Phase.STUCK),
+            otherwise=code(Phase.SEARCH),
+        )
 
+    def shortcut(
+        self, watch: Watch, search: SearchState, trial: Point, otherwise: Scalar
+    ) -> Scalar:
+        """The part of the trial's α to go by interpolation, or 0."""
+        return otherwise
 
-def after_move(
-    watch: Watch, f: Scalar, g_norm: Scalar, counts: Scalar, value_eps: float
-) -> tuple[Watch, Scalar]:
-    """Note the arrival at a point, and say whether that was progress.
+    def adjusted(
+        self, watch: Watch, search: SearchState, tried: Scalar | float
+    ) -> tuple[Watch, SearchState]:
+        """The search with its next trial as the test wants it."""
+        return watch, search
 
-    A new low in the value or the gradient is progress, if the step `counts`.
-    """
-    value_fell = f + rounding(f, value_eps) < watch.f_low
-    fell = value_fell | (g_norm < _NEW_LOW * watch.g_low)
-    progress = fell & counts
-    watch = watch._replace(
-        f_start=jnp.where(watch.f_start < jnp.inf, watch.f_start, f),
-        f_low=jnp.where(value_fell, f, watch.f_low),
-        g_low=jnp.where(fell, g_norm, watch.g_low),
-        idle=jnp.where(progress, 0, watch.idle + 1),
-    )
-    return watch, progress
+    def probe_point(self, state: State) -> Vector:
+        raise NotImplementedError
 
-
-def exhausted(watch: Watch, g_norm: Scalar, nit: Scalar, like: Vector) -> Scalar:
-    """Whether there is nothing left to try."""
-    # A gradient about to underflow would read as zero, which would pass for a minimum.
-    underflow = 1024 * max(float(jnp.finfo(a.dtype).tiny) for a in tree.widen(like))
-    idle_for_long = watch.idle >= _PATIENCE + (nit - watch.idle)
-    return (watch.failures >= _GIVE_UP_AFTER) | idle_for_long | (g_norm < underflow)
-
-
-def ran_away(watch: Watch, x: Vector, f: Scalar, g_norm: Scalar, eps: float) -> Scalar:
-    """Whether x outgrew its precision while f fell, with a slope that never levelled."""
-    norm, fall = tree.max_norm(x), watch.f_start - f
-    far = norm * (100 * eps) > jnp.maximum(watch.x_start_norm, 1)
-    steep = (g_norm * norm).astype(f.dtype) > 1e-3 * fall
-    return far & steep & (fall > 2 * jnp.abs(watch.f_start))
+    def judge(
+        self, state: State, x: Vector, f: Scalar, g: Vector
+    ) -> tuple[Watch, Scalar]:
+        """The record and the next phase, after a probe."""
+        raise NotImplementedError
