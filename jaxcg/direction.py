@@ -6,7 +6,6 @@ Gradients arrive in the unit of `_scaling`, conjugated, and in float32 at least.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.methods import Method
 from jaxcg.precondition._metric import Fixed, Identity, Metric, Preconditioner, Secant
-from jaxcg.step import Step, ThreeTerm, slope_after, squared_length_after
+from jaxcg.step import Step, ThreeTerm, has_y_term, slope_after, squared_length_after
 
 
 class DirectionState(NamedTuple):
@@ -116,7 +115,7 @@ class Direction:
         step = self._step(state, move, metric, extras)
         if state.pairs is not None:
             extras.memory = _extras.add_pair(state.pairs, secant, step, move.stepped)
-        terms, has_y_term = self._terms(step)
+        terms = self._terms(step)
         slope, dd = slope_after(step, terms), squared_length_after(step, terms)
         descent = -slope / step.gg
 
@@ -129,7 +128,9 @@ class Direction:
         keep = tree.once(keep)
         beta, y_weight, g_weight = (jnp.where(keep, term, 0) for term in terms)
         d = tree.add_scaled(
-            metric.apply(g_weight - 1, y_weight if has_y_term else None), beta, state.d
+            metric.apply(g_weight - 1, y_weight if has_y_term(terms) else None),
+            beta,
+            state.d,
         )
         gg, broke = step.gg, np.False_
         if not isinstance(self.preconditioner, Identity):
@@ -174,12 +175,9 @@ class Direction:
             _extras=extras,
         )
 
-    def _terms(self, step: Step) -> tuple[ThreeTerm, bool]:
-        """The rule's answer, and whether it needs a pass over y."""
+    def _terms(self, step: Step) -> ThreeTerm:
         terms = self.rule(step)
         if not isinstance(terms, ThreeTerm):
             terms = ThreeTerm(terms)
-        has_y_term = isinstance(terms.y_weight, jax.Array) or terms.y_weight != 0
-        return ThreeTerm(
-            *(jnp.asarray(term).astype(self.dtype) for term in terms)
-        ), has_y_term
+        cast = ThreeTerm(*(jnp.asarray(term).astype(self.dtype) for term in terms))
+        return cast if has_y_term(terms) else cast._replace(y_weight=0.0)

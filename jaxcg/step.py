@@ -136,18 +136,26 @@ def with_secant(
     )
 
 
+def has_y_term(terms: ThreeTerm) -> bool:
+    """The compiler does not drop a product that is multiplied by zero, so we must."""
+    return isinstance(terms.y_weight, Array) or terms.y_weight != 0
+
+
 def slope_after(step: Step, terms: ThreeTerm) -> Scalar:
     """g·d for the next direction."""
-    beta, y_weight, g_weight = terms
-    return (g_weight - 1) * step.gg + beta * step.gd + y_weight * step.gy
+    return _product_with_next(terms, step.gg, step.gd, step.gy)
 
 
 def squared_length_after(step: Step, terms: ThreeTerm) -> Scalar:
     """d·d for the next direction. Working on products avoids inverting the metric."""
-    beta, y_weight, g_weight = terms
-    along_g = (g_weight - 1) * slope_after(step, terms)
-    along_d = beta * ((g_weight - 1) * step.gd + beta * step.dd + y_weight * step.dy)
-    along_y = y_weight * (
-        (g_weight - 1) * step.gy + beta * step.dy + y_weight * step.yy
-    )
-    return along_g + along_d + along_y
+    with_d = _product_with_next(terms, step.gd, step.dd, step.dy)
+    with_y = _product_with_next(terms, step.gy, step.dy, step.yy)
+    return _product_with_next(terms, slope_after(step, terms), with_d, with_y)
+
+
+def _product_with_next(
+    terms: ThreeTerm, with_g: Scalar, with_d: Scalar, with_y: Scalar
+) -> Scalar:
+    """A vector's product with the next direction, from those with g, d and y."""
+    product = (terms.g_weight - 1) * with_g + terms.beta * with_d
+    return product + terms.y_weight * with_y if has_y_term(terms) else product

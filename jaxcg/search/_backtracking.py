@@ -48,8 +48,8 @@ class Armijo(LineSearch):
     def update(
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
-        state, noise = observe(state, trial)
-        accept = decreases(state, trial, self.c1, noise)
+        state = observe(state, trial)
+        accept = decreases(state, trial, self.c1)
         state = _shrunk(state, self.shrink, ~accept)
         return conclude(state, trial, accept, state.alpha == 0)
 
@@ -70,11 +70,13 @@ class GrippoLucidi(LineSearch):
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
         assert descent is not None
-        state, noise = observe(state, trial)
-        armijo = decreases(state, trial, self.delta, noise)
+        state = observe(state, trial)
+        armijo = decreases(state, trial, self.delta)
         accept = armijo & (descent >= self.c1) & (descent <= self.c2)
         # `low` is the best Armijo point, and `stage` counts those refused.
-        better = armijo & ((state.stage == 0) | (trial.value < state.low.value - noise))
+        better = armijo & (
+            (state.stage == 0) | (trial.value < state.low.value - state.noise)
+        )
         state = _shrunk(state, self.shrink, ~armijo)._replace(
             low=select(better, trial, state.low),
             stage=state.stage + armijo.astype(state.stage.dtype),

@@ -20,14 +20,12 @@ _WIDE = 16
 _TRUST = 20
 
 
-def narrow(
-    state: SearchState, trial: Point, c1: float, noise: Scalar
-) -> tuple[SearchState, Scalar]:
+def narrow(state: SearchState, trial: Point, c1: float) -> tuple[SearchState, Scalar]:
     """Take `trial` into the bracket and name the next. Also says if there is none."""
 
     def descends(p: Point, floor: Scalar) -> Scalar:
         return (p.slope < 0) & (
-            p.value <= jnp.minimum(c1 * p.alpha * state.slope, floor) + noise
+            p.value <= jnp.minimum(c1 * p.alpha * state.slope, floor) + state.noise
         )
 
     is_low = once(descends(trial, state.low.value))
@@ -39,7 +37,7 @@ def narrow(
 
     # Outside a bracket the model goes through the last two low points.
     a, b = select(bracketed, (low, high), (state.low, trial))
-    fraction = minimiser_fraction(a, b, noise)
+    fraction = minimiser_fraction(a, b, state.noise)
     width = jnp.where(bracketed, high.alpha - low.alpha, jnp.inf)
     slow = width > _SHRINK * state.width
     fitted = once((fraction < 1) & (b.value < jnp.inf) & ~slow)

@@ -156,25 +156,19 @@ def begin(
     )
 
 
-def observe(state: SearchState, trial: Point) -> tuple[SearchState, Scalar]:
-    """Count `trial` and learn from it. Also gives the noise to allow in its value."""
-    noise = once(
-        _noise.revised(state.noise, state.noise_limit, *_segment(state.low, trial))
-    )
-    # A value that has not changed at all is below the resolution of f.
-    allowed = jnp.where(
-        trial.value == 0, jnp.maximum(noise, -trial.alpha * state.slope), noise
-    )
-    return state._replace(trials=state.trials + 1, noise=noise), allowed
+def observe(state: SearchState, trial: Point) -> SearchState:
+    """Count `trial`, and learn what it shows of the noise."""
+    low = state.low
+    segment = (trial.alpha - low.alpha, trial.value - low.value, low.slope, trial.slope)
+    noise = _noise.revised(state.noise, state.noise_limit, *segment)
+    return state._replace(trials=state.trials + 1, noise=once(noise))
 
 
-def decreases(state: SearchState, trial: Point, c1: float, noise: Scalar) -> Scalar:
+def decreases(state: SearchState, trial: Point, c1: float) -> Scalar:
     """Armijo's condition, or its equivalent on slopes where noise could hide it."""
-    wanted = c1 * trial.alpha * state.slope
-    by_slope = (trial.value <= wanted + noise) & (
-        trial.slope <= (2 * c1 - 1) * state.slope
-    )
-    return (trial.value <= wanted - noise) | by_slope
+    excess = trial.value - c1 * trial.alpha * state.slope
+    by_slope = trial.slope <= (2 * c1 - 1) * state.slope
+    return (excess <= -state.noise) | ((excess <= state.noise) & by_slope)
 
 
 def bottomless(value: Scalar, slope: Scalar, first_slope: Scalar) -> Scalar:
@@ -203,10 +197,6 @@ def conclude(
         outcome=outcome,
         low=select(accept, trial, state.low),
     )
-
-
-def _segment(a: Point, b: Point) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-    return b.alpha - a.alpha, b.value - a.value, a.slope, b.slope
 
 
 def check(name: str, value: object) -> None:

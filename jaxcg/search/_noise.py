@@ -49,10 +49,11 @@ def revised(
 ) -> Scalar:
     """The noise after seeing `rise` over a segment whose ends have slopes `a` and `b`.
 
-    Where the slope has hardly changed the segment is straight, so a rise far beyond
-    what the slope explains is noise.
+    Where the slope has hardly changed the segment is straight. A rise far beyond what
+    the slope explains is then noise, and so is a fall that failed to show at all.
     """
     straight = jnp.abs(b - a) <= 0.5 * jnp.abs(a)
-    rise = jnp.abs(rise)
-    is_noise = straight & (rise > _MISS * jnp.abs(width * a)) & (rise <= most)
-    return jnp.where(is_noise, jnp.maximum(noise, 2 * rise), noise)
+    rise, expected = jnp.abs(rise), jnp.abs(width * a)
+    unexplained = jnp.where((rise > _MISS * expected) & (rise <= most), rise, 0)
+    evidence = jnp.where(rise == 0, expected, unexplained)
+    return jnp.where(straight, jnp.maximum(noise, 2 * evidence), noise)

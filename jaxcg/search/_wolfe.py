@@ -47,7 +47,7 @@ class _Bracketing(LineSearch):
             )
 
     @abc.abstractmethod
-    def accepts(self, state: SearchState, trial: Point, noise: Scalar) -> Scalar: ...
+    def accepts(self, state: SearchState, trial: Point) -> Scalar: ...
 
     def start(self, previous: SearchState, line: Line) -> SearchState:
         return begin(previous, line, self.first_trial.formula(previous, line))
@@ -55,26 +55,26 @@ class _Bracketing(LineSearch):
     def update(
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
-        state, noise = observe(state, trial)
-        accept = self.accepts(state, trial, noise)
+        state = observe(state, trial)
+        accept = self.accepts(state, trial)
         if self.first_trial.probe:
             accept &= state.trials > 1
-        state, collapsed = _bracket.narrow(state, trial, self.c1, noise)
+        state, collapsed = _bracket.narrow(state, trial, self.c1)
         return conclude(state, trial, accept, collapsed)
 
 
 @dataclass(frozen=True)
 class Wolfe(_Bracketing):
-    def accepts(self, state: SearchState, trial: Point, noise: Scalar) -> Scalar:
+    def accepts(self, state: SearchState, trial: Point) -> Scalar:
         flattened = trial.slope >= self.c2 * state.slope
-        return flattened & decreases(state, trial, self.c1, noise)
+        return flattened & decreases(state, trial, self.c1)
 
 
 @dataclass(frozen=True)
 class StrongWolfe(_Bracketing):
-    def accepts(self, state: SearchState, trial: Point, noise: Scalar) -> Scalar:
+    def accepts(self, state: SearchState, trial: Point) -> Scalar:
         flat = jnp.abs(trial.slope) <= -self.c2 * state.slope
-        return flat & decreases(state, trial, self.c1, noise)
+        return flat & decreases(state, trial, self.c1)
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,12 @@ class ApproximateWolfe(Wolfe):
         alpha = self.first_trial.formula(previous, line)
         return begin(previous, line, alpha, self.epsilon)
 
-    def accepts(self, state: SearchState, trial: Point, noise: Scalar) -> Scalar:
+    def accepts(self, state: SearchState, trial: Point) -> Scalar:
         in_range = (trial.slope >= self.c2 * state.slope) & (
             trial.slope <= (2 * self.c1 - 1) * state.slope
         )
-        wolfe = super().accepts(state, trial, noise) | (
-            in_range & (trial.value <= noise)
+        wolfe = super().accepts(state, trial) | (
+            in_range & (trial.value <= state.noise)
         )
         # So loose a c2 suits CG only once interpolation has had its turns.
         on_target = jnp.abs(trial.slope) <= -self.aim * state.slope

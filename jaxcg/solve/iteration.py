@@ -127,7 +127,7 @@ class Iteration:
         counts = running & ~(moves & last_call & ~(seen.is_best & (seen.fraction == 1)))
         arrives = tree.once(counts & moves)
         state = state._replace(
-            best=self._best(state, seen, counts, arrives),
+            best=self._best(state, seen, running, arrives),
             nfev=state.nfev + counts.astype(jnp.int32),
         )
 
@@ -173,11 +173,13 @@ class Iteration:
         is_best = tree.once(finite & state.ties_with_best(f))
         return _Seen(trial, f, slope, search, tree.once(fraction), is_best)
 
-    def _best(self, state: State, seen: _Seen, counts: Scalar, arrives: Scalar) -> Best:
+    def _best(
+        self, state: State, seen: _Seen, running: Scalar, arrives: Scalar
+    ) -> Best:
         best, probing = state.best, state.is_in(Phase.PROBE)
         # Otherwise each probe that rounds low would cost a call to go back to it.
         margin = jnp.where(probing, rounding(seen.f, self.objective.value_eps), 0)
-        better = counts & (seen.f + margin < best.f)
+        better = running & (seen.f + margin < best.f)
         arrives_at_best = arrives & seen.is_best & (seen.fraction == 1)
         alpha = jnp.where(
             arrives_at_best, 0, jnp.where(better, state.search.alpha, best.alpha)

@@ -75,11 +75,8 @@ class RoundingTest(GradientTest):
             0.5,
             jnp.where(alpha <= old.shortest, 1 / patience, 0),
         )
-        settled = jnp.where(
-            before.is_in(Phase.RECOVER),
-            1,
-            jnp.where(progress, 0, old.settled + evidence),
-        )
+        evidence = jnp.where(before.is_in(Phase.RECOVER), 1, evidence)
+        settled = jnp.where(progress, 0, old.settled + evidence)
         watch = watch._replace(
             x_largest=jnp.maximum(old.x_largest, x_norm),
             d_norm=d_norm,

@@ -14,7 +14,7 @@ from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
-from jaxcg.solve import static
+from jaxcg.solve import captured, static
 from jaxcg.solve.iteration import Iteration
 from jaxcg.solve.locating import RoundingTest
 from jaxcg.solve.loop import Limits, Loop
@@ -64,7 +64,6 @@ class Spec:
     callback: Static
     rows: int | None
     progress: bool
-    captured: tuple[Static, ...]
     # Whatever else the program's body needs.
     extra: Any
 
@@ -110,9 +109,27 @@ class Inputs(NamedTuple):
 
 
 class _Program:
+    """A compiled solve, which compiles anew when a value that it has built in changes."""
+
     def __init__(self, body: Callable[..., Result], spec: Spec) -> None:
-        self.run = jax.jit(functools.partial(body, spec))
+        self._body, self._spec = body, spec
+        self._compiled: Callable[..., Result] | None = None
+        self._built_in: captured.Snapshot = {}
         self.needs_values = False
+
+    def run(self, roots: list[Any], now: captured.Snapshot, *inputs: Any) -> Result:
+        if self._compiled and len(captured.unchanged(self._built_in, now)) == len(
+            self._built_in
+        ):
+            return self._compiled(*inputs)
+        compiled = jax.jit(functools.partial(self._body, self._spec))
+        result = compiled(*inputs)
+        # What tracing itself changed, such as a counter, is not an input.
+        self._compiled, self._built_in = (
+            compiled,
+            captured.unchanged(now, captured.snapshot(roots)),
+        )
+        return result
 
 
 _kept_program = functools.lru_cache(_PROGRAMS_KEPT)(_Program)
@@ -136,13 +153,16 @@ def run(
     )
     if isinstance(ours[0], Method):
         ours += tuple(vars(ours[0]).values())
-    seen: set[int] = set()
-    functions = [leaf for leaf in (*jax.tree.leaves(call), *ours) if callable(leaf)]
-    captured = [
-        value for function in functions for value in static.captured(function, seen)
+    roots = [
+        leaf for leaf in (*jax.tree.leaves(call), *ours) if not static.is_array(leaf)
     ]
+    outside = captured.snapshot(roots)
     # A program that closes over a tracer is of no use once that trace has ended.
-    make = _Program if any(map(checks.is_traced, captured)) else _kept_program
+    make = (
+        _Program
+        if any(checks.is_traced(entry.value) for entry in outside.values())
+        else _kept_program
+    )
 
     for traced in _TRACED_NUMBERS:
         skeleton, args = static.partition(call, traced)
@@ -154,14 +174,13 @@ def run(
             Static(options.callback),
             rows,
             bool(options.progress),
-            tuple(map(Static, captured)),
             extra,
         )
         program = make(body, spec)
         if program.needs_values:
             continue
         try:
-            return program.run(Inputs(x, fixed, args, limits), *more)
+            return program.run(roots, outside, Inputs(x, fixed, args, limits), *more)
         except (TypeError, IndexError, OverflowError):
             if not any(type(leaf) in traced for leaf in args):
                 raise

@@ -60,8 +60,9 @@ class History(NamedTuple):
         step: the step length α that led here.
         beta: the β of the direction d that leaves here.
         restarted: whether that direction is a restart.
-        gg, gd, dd: g·g, g·d and d·d, in the preconditioner's metric, over `unit`².
-        unit: 1, unless the gradient is too large or small to square.
+        gg, gd, dd: g·g, g·d and d·d, in the preconditioner's metric.
+        unit: 1, unless the gradient is too large or small to square. `step`, `gg`, `gd`
+            and `dd` are those of the objective divided by it.
     """
 
     nit: Array

@@ -1,9 +1,5 @@
 """What a compiled solve depends on besides arrays, as a key for finding it again."""
 
-import dis
-import functools
-import types
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +7,6 @@ import jax
 import numpy as np
 
 from jaxcg._tree import PyTree
-
-_LIBRARIES = {"jax", "jaxlib", "jaxcg", "numpy", "optax", "flax", "equinox", "scipy"}
 
 
 def is_array(leaf: Any) -> bool:
@@ -70,51 +64,3 @@ def partition(
     return Skeleton(structure, slots), [
         leaf for leaf, t in zip(leaves, traced, strict=True) if t
     ]
-
-
-def captured(value: Any, seen: set[int]) -> Iterator[Any]:
-    """The globals and closed-over values that a function reads, and those of its helpers.
-
-    A compiled solve has these built in. Were they not part of its key, a loop that
-    rebinds a global penalty would get the first answer each time, marked a success.
-    """
-    if id(value) in seen:
-        return
-    seen.add(id(value))
-    if isinstance(value, functools.partial):
-        yield from captured(value.func, seen)
-    elif isinstance(value, types.MethodType):
-        yield from captured(value.__func__, seen)
-    elif isinstance(value, types.FunctionType):
-        if str(value.__module__).partition(".")[0] in _LIBRARIES:
-            return
-        for item in _read_by(value):
-            yield item
-            yield from captured(item, seen)
-
-
-def _read_by(function: types.FunctionType) -> list[Any]:
-    names, cells = _names_read(function.__code__)
-    values = [function.__globals__.get(name) for name in names]
-    for index in cells:
-        try:
-            values.append((function.__closure__ or ())[index].cell_contents)
-        except ValueError:  # Not assigned yet.
-            values.append(None)
-    return values
-
-
-@functools.lru_cache(maxsize=1024)
-def _names_read(code: types.CodeType) -> tuple[list[str], list[int]]:
-    """The globals and cells that `code` reads. What it writes is its own bookkeeping."""
-    steps = list(_instructions(code))
-    written = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    names = sorted({s.argval for s in steps if s.opname == "LOAD_GLOBAL"} - written)
-    return names, [i for i, name in enumerate(code.co_freevars) if name not in written]
-
-
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)

@@ -58,6 +58,7 @@ def after_move(
         f_start=jnp.where(watch.f_start < jnp.inf, watch.f_start, f),
         f_low=jnp.where(value_fell, f, watch.f_low),
         g_low=jnp.where(fell, g_norm, watch.g_low),
+        failures=jnp.where(value_fell & counts, 0, watch.failures),
         idle=jnp.where(progress, 0, watch.idle + 1),
     )
     return watch, progress

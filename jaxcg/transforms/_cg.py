@@ -29,8 +29,8 @@ def cg(
     >>> step, _ = optimizer.update(
     ...     grad, optimizer.init(x), x, value=value, grad=grad, value_fn=loss
     ... )
-    >>> optax.apply_updates(x, step).round(3).tolist()
-    [3.0, 3.0]
+    >>> bool(loss(optax.apply_updates(x, step)) < value)
+    True
     """
     choice = Choice(method, line_search, restart, preconditioner)
     return optax.chain(

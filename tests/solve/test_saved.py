@@ -1,0 +1,143 @@
+"""Resuming, and state that outlives the process or the release."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import jaxcg
+from jaxcg import precondition
+from tests.common import assert_same, rosenbrock
+
+ROOT = Path(__file__).parents[2]
+START = np.array([-1.2, 1.0, -1.2, 1.0])
+STORED = {
+    "auto": {},
+    "m2cg": {"method": "m2cg", "preconditioner": precondition.limited_memory(2)},
+}
+
+
+def essentials(result):
+    return result.x, result.fun, result.jac, result.nit, result.status
+
+
+@pytest.mark.parametrize("options", [*STORED.values(), {"method": "hz"}])
+@pytest.mark.parametrize("gtol", [1e-8, None])
+def test_a_resumed_solve_goes_on_as_if_it_had_not_stopped(options, gtol):
+    def solve(maxiter=10_000, maxfev=10**6, **more):
+        return jaxcg.minimize(rosenbrock, START, gtol=gtol, maxiter=maxiter, maxfev=maxfev, **options, **more)
+
+    whole = solve()
+    assert whole.success
+    for limit in {"maxiter": 7}, {"maxfev": 11}:
+        result = solve(**limit)
+        while not result.success and result.nfev < 5 * whole.nfev:
+            before, result = result, solve(**limit, resume=result.state)
+            assert "maxfev" in limit or result.success or result.nit == before.nit + 7
+        assert_same(essentials(result), essentials(whole))
+        assert "maxfev" in limit or result.nfev == whole.nfev
+    assert solve(0, resume=solve(5).state).nit == 5
+
+
+def test_a_finished_solve_resumes_to_a_tighter_tolerance_or_at_once_to_the_same():
+    def solve(gtol, **more):
+        return jaxcg.minimize(rosenbrock, START, gtol=gtol, **more)
+
+    rough, fine = solve(1e-2), solve(1e-9)
+    assert_same(essentials(solve(1e-9, resume=rough.state)), essentials(fine))
+    assert_same(essentials(solve(1e-9, resume=fine.state)), essentials(fine))
+
+
+@pytest.mark.parametrize("gtol", [1e-8, None])
+def test_a_success_is_not_carried_over_to_other_args(gtol):
+    def fun(x, centre):
+        return jnp.sum(jnp.cosh(x - centre))
+
+    state = jaxcg.minimize(fun, START, 1.0, gtol=gtol).state
+    result = jaxcg.minimize(fun, START, 2.0, gtol=gtol, resume=state)
+    assert result.success
+    np.testing.assert_allclose(result.x, 2, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("x0", "options", "words"),
+    [
+        (START, {"method": "hz"}, "state of method 'auto', but this solve uses 'hz'"),
+        (np.zeros(5), {}, r"float64\[4\] where float64\[5\] is needed"),
+        (START.astype("float32"), {}, r"where float32\[4\] is needed"),
+        (START, {"preconditioner": False}, "does not fit this problem and method"),
+    ],
+)
+def test_a_state_that_does_not_fit_is_refused_even_under_jit(x0, options, words):
+    state = jaxcg.minimize(rosenbrock, START, maxiter=3).state
+    with pytest.raises(ValueError, match=words):
+        jax.jit(lambda state: jaxcg.minimize(rosenbrock, x0, resume=state, **options))(state)
+
+
+def test_a_state_from_a_later_release_is_refused():
+    with pytest.raises(ValueError, match="Upgrade jaxcg"):
+        jaxcg.minimize(rosenbrock, START, resume={"format_99": {}})
+
+
+def optax_steps(options, count, carry=None):
+    optimizer, value_and_grad = jaxcg.cg(**options), optax.value_and_grad_from_state(rosenbrock)
+
+    def step(_, carry):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+        return x + update, state
+
+    start = (jnp.asarray(START), optimizer.init(jnp.asarray(START))) if carry is None else carry
+    return jax.lax.fori_loop(0, count, step, start) if count else start
+
+
+def go_on_from(folder):
+    """Run in a new process by the next test."""
+    with ocp.StandardCheckpointer() as checkpointer:
+        state = checkpointer.restore(Path(folder) / "solver")
+        carry = checkpointer.restore(Path(folder) / "optax", optax_steps({}, 0))
+    result = jaxcg.minimize(rosenbrock, START, resume=state, maxiter=5)
+    np.save(Path(folder) / "ends", [result.x, optax_steps({}, 5, carry)[0]])
+
+
+def test_both_states_survive_orbax_and_a_new_process(tmp_path):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "solver", jaxcg.minimize(rosenbrock, START, maxiter=6).state)
+        checkpointer.save(tmp_path / "optax", optax_steps({}, 6))
+    program = f"import tests.conftest, tests.solve.test_saved as t; t.go_on_from({str(tmp_path)!r})"
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=300)
+    expected = [jaxcg.minimize(rosenbrock, START, maxiter=11).x, optax_steps({}, 11)[0]]
+    np.testing.assert_array_equal(np.load(tmp_path / "ends.npy"), expected)
+
+
+def by_path(tree):
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_states_stored_in_format_1_still_go_on(name):
+    """Never write these files again: users hold states like them.
+
+    Each has both states after six iterations, and the points three iterations later.
+    """
+    stored = dict(np.load(ROOT / "tests" / "data" / f"format_1_{name}.npz"))
+    state = {}
+    for key in [key for key in stored if key.startswith("['solver']")]:
+        _, version, method, field = key[2:-2].split("']['")
+        state.setdefault(version, {}).setdefault(method, {})[field] = stored.pop(key)
+    result = jaxcg.minimize(rosenbrock, START, resume=state, maxiter=3, **STORED[name])
+    assert result.nit == 9
+    np.testing.assert_allclose(result.x, stored.pop("['solver_end']"), rtol=1e-6)
+
+    end, template = stored.pop("['optax_end']"), {"optax": optax_steps(STORED[name], 0)}
+    types = {key: (leaf.shape, leaf.dtype) for key, leaf in by_path(template).items()}
+    assert {key: (leaf.shape, leaf.dtype) for key, leaf in stored.items()} == types
+    carry = jax.tree.structure(template).unflatten([stored[key] for key in types])["optax"]
+    np.testing.assert_allclose(optax_steps(STORED[name], 3, carry)[0], end, rtol=1e-6)
