@@ -101,7 +101,7 @@ def armijo(
 
 
 def grippo_lucidi(
-    delta: float = 0.1, c1: float = 0.1, c2: float = 10.0, *, shrink: float = 0.5
+    delta: float = 0.1, c1: float = 0.8, c2: float = 1.25, *, shrink: float = 0.5
 ) -> LineSearch:
     """Backtrack until the next direction descends enough (Grippo and Lucidi, 1997).
 
@@ -109,6 +109,9 @@ def grippo_lucidi(
     multiplies by `shrink` until Armijo's condition holds with `delta`, and the next
     direction has −c2 ‖g‖² ≤ g·d ≤ −c1 ‖g‖². If no step meets the second test, the
     solver takes the best Armijo point and restarts.
+
+    The paper gives no constants. With c1 and c2 as wide as 0.5 and 2, `mdy` is never
+    restarted, and jams even on a well-conditioned quadratic.
     """
     checks.fraction("delta", delta)
     checks.fraction("c1", c1)

@@ -69,13 +69,18 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
 
     # As g is zero, the value changes only through θ. That holds at a singular H too.
     _, (df, dg, _) = jax.jvp(lambda theta: evaluate(x, theta), (theta,), (d_theta,))
-    hessian_times = functools.partial(objective.hessian_times, x, parameters)
-    solve = linear.solver(
-        functools.partial(objective.hessian_times, *constant((x, parameters))),
-        tree.widen(x),
-        objective.eps,
-    )
-    dx = _solved(hessian_times, solve, tree.scale(-1.0, dg), success)
+    frozen = functools.partial(objective.hessian_times, *constant((x, parameters)))
+    solve = linear.solver(frozen, tree.widen(x), objective.eps)
+
+    # `custom_linear_solve` fails on symbolic zeros: in a leaf of the right side that θ
+    # does not reach, and in the derivative of a constant H. These zeros are real.
+    def hessian_times(v: Vector) -> Vector:
+        zeros = [0 * a * b for a, b in zip(tree.widen(x), v, strict=True)]
+        return tree.subtract(objective.hessian_times(x, parameters, v), zeros)
+
+    zero = tree.dot(dg, tree.zeros_like(dg))
+    b = [zero.astype(leaf.dtype) - leaf for leaf in dg]
+    dx = _solved(hessian_times, solve, b, success)
     dx = tree.cast_like(dx, x)
     (df,) = _solved(lambda v: v, lambda b: (b, jnp.asarray(True)), [df], success)
     _, d_aux = jax.jvp(

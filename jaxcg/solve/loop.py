@@ -110,9 +110,10 @@ class Loop:
         calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
         carry = carry._replace(state=state, calls=calls, last=trial, record=record)
         carry = self._decide(carry, last_is_best, halted)
-        return carry._replace(
-            record=self.monitor.report(carry.record, state, before.done | carry.done)
+        record, reported = self.monitor.report(
+            carry.record, state, before.done | carry.done
         )
+        return carry._replace(record=record, done=carry.done & reported)
 
     def finish(self, carry: Carry) -> Result:
         state, objective = carry.state, self.iteration.objective

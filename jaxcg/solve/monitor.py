@@ -102,14 +102,16 @@ class Monitor:
             in_any_lane(called), call, lambda: jnp.zeros_like(called)
         )
 
-    def report(self, record: Record, state: State, done: Scalar) -> Record:
+    def report(
+        self, record: Record, state: State, done: Scalar
+    ) -> tuple[Record, Scalar | bool]:
+        """Tell the bar. The loop must wait for the answer, or the call is compiled away."""
         if self.bar is None or record.countdown is None:
-            return record
-        return record._replace(
-            countdown=self.bar.tick(
-                record.countdown, done, state.nit, state.f, state.g_norm
-            )
+            return record, True
+        countdown = self.bar.tick(
+            record.countdown, done, state.nit, state.f, state.g_norm
         )
+        return record._replace(countdown=countdown), countdown >= 0
 
     def history(self, record: Record) -> History | None:
         if record.history is None or self.rows is None:

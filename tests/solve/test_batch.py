@@ -13,19 +13,33 @@ def test_each_problem_gets_what_vmap_gives_it(dtype):
         return sign * rosenbrock(x, a), x[0]
 
     random = np.random.default_rng(0)
-    x0s, a, signs = random.uniform(-2, 2, (50, 2)), random.uniform(0.5, 1.5, 50), np.ones(50)
+    x0s, a, signs = (
+        random.uniform(-2, 2, (50, 2)),
+        random.uniform(0.5, 1.5, 50),
+        np.ones(50),
+    )
     signs[[3, 40]] = -1, np.nan
     maxiter = np.where(np.arange(50) == 7, 2, 500)
     options = {"has_aux": True, "history": 3, "gtol": 1e-3}
-    ours = jaxcg.minimize_many(fun, x0s, (a, signs), maxiter=maxiter, in_flight=8, **options)
-    theirs = jax.vmap(lambda x, m, *args: jaxcg.minimize(fun, x, args, maxiter=m, **options))(x0s, maxiter, a, signs)
+    ours = jaxcg.minimize_many(
+        fun, x0s, (a, signs), maxiter=maxiter, in_flight=8, **options
+    )
+    theirs = jax.vmap(
+        lambda x, m, *args: jaxcg.minimize(fun, x, args, maxiter=m, **options)
+    )(x0s, maxiter, a, signs)
     np.testing.assert_array_equal(ours.status, theirs.status)
-    assert ours.status[np.array([3, 40, 7])].tolist() == [Status.UNBOUNDED, Status.NOT_FINITE, Status.MAX_ITERATIONS]
+    assert ours.status[np.array([3, 40, 7])].tolist() == [
+        Status.UNBOUNDED,
+        Status.NOT_FINITE,
+        Status.MAX_ITERATIONS,
+    ]
     solved = np.asarray(ours.success)
     assert solved.sum() == 47 and ours.state is None
     np.testing.assert_allclose(ours.x[solved, 0], a[solved], atol=1e-2)
     np.testing.assert_array_equal(ours.aux, ours.x[:, 0])
-    np.testing.assert_allclose(ours.history.fun[solved, :2], theirs.history.fun[solved, :2], rtol=1e-2)
+    np.testing.assert_allclose(
+        ours.history.fun[solved, :2], theirs.history.fun[solved, :2], rtol=1e-2
+    )
 
 
 @pytest.mark.parametrize("in_axes", [(None, 1, None, None), (None, (1, None, None))])
@@ -35,14 +49,18 @@ def test_in_axes_says_what_is_shared(in_axes):
 
     centres = np.arange(6.0).reshape(2, 3)
     start = {"w": jnp.zeros(2), "count": jnp.array(2)}
-    results = jaxcg.minimize_many(fun, start, (centres, np.array([1.0, 4.0]), "w"), in_axes=in_axes)
+    results = jaxcg.minimize_many(
+        fun, start, (centres, np.array([1.0, 4.0]), "w"), in_axes=in_axes
+    )
     np.testing.assert_allclose(results.x["w"], centres.T, atol=1e-12)
     assert results.x["count"].tolist() == [2, 2, 2]
 
 
 def test_it_is_differentiable_and_jittable():
     def total(centres, scale):
-        return jaxcg.minimize_many(lambda x, c: (x - scale * c) ** 2, jnp.zeros(5), centres, in_flight=2).x.sum()
+        return jaxcg.minimize_many(
+            lambda x, c: (x - scale * c) ** 2, jnp.zeros(5), centres, in_flight=2
+        ).x.sum()
 
     by_centre, by_scale = jax.jit(jax.grad(total, (0, 1)))(jnp.arange(5.0), 3.0)
     np.testing.assert_allclose(by_centre, 3)
@@ -57,7 +75,9 @@ def test_stragglers_do_not_hold_up_the_rest():
         return jnp.where(hard, rosenbrock(x), jnp.sum((x - 1) ** 2))
 
     hard = np.arange(400) % 100 == 0
-    results = jaxcg.minimize_many(fun, np.zeros((400, 20)), hard, in_flight=16, gtol=1e-6)
+    results = jaxcg.minimize_many(
+        fun, np.zeros((400, 20)), hard, in_flight=16, gtol=1e-6
+    )
     jax.effects_barrier()
     assert results.success.all()
     assert len(trips) * 16 < 400 * int(results.nfev.max()) / 5
@@ -71,7 +91,9 @@ def test_memory_for_state_is_bounded_by_the_problems_in_flight():
 
 def test_it_shows_progress_and_calls_back(capsys):
     seen = []
-    results = jaxcg.minimize_many(rosenbrock, np.zeros((5, 2)), progress=True, callback=seen.append, in_flight=2)
+    results = jaxcg.minimize_many(
+        rosenbrock, np.zeros((5, 2)), progress=True, callback=seen.append, in_flight=2
+    )
     assert len(seen) == results.nit.sum()
     assert "5/5" in capsys.readouterr().err
 

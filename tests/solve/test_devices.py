@@ -20,7 +20,9 @@ from tests.common import rosenbrock, run_optax
 COLLECTIVE = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 
 
-@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
+@pytest.fixture(
+    params=[AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"]
+)
 def put(request):
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
@@ -30,8 +32,14 @@ def put(request):
 def run(function, *inputs):
     """The output, and the most numbers that any collective moves in one array."""
     program = jax.jit(function).lower(*inputs).compile()
-    shapes = [s for found, _ in re.findall(COLLECTIVE, program.as_text()) for s in re.findall(r"\[([\d,]*)\]", found)]
-    return program(*inputs), max(math.prod(int(n) for n in s.split(",") if n) for s in [*shapes, ""])
+    shapes = [
+        s
+        for found, _ in re.findall(COLLECTIVE, program.as_text())
+        for s in re.findall(r"\[([\d,]*)\]", found)
+    ]
+    return program(*inputs), max(
+        math.prod(int(n) for n in s.split(",") if n) for s in [*shapes, ""]
+    )
 
 
 def assert_sharded_like(a, b):
@@ -47,12 +55,17 @@ def separable(p, centre):
 def test_sharded_parameters_stay_sharded(method, put):
     centre = put(np.random.default_rng(0).normal(size=(8, 400)), None, "devices")
     start = {"w": jnp.zeros_like(centre), "b": put(np.zeros(3))}
-    result, moved = run(lambda p, c: jaxcg.minimize(separable, p, c, method=method), start, centre)
+    result, moved = run(
+        lambda p, c: jaxcg.minimize(separable, p, c, method=method), start, centre
+    )
     assert result.success and moved <= 100
     np.testing.assert_allclose(result.x["w"], centre, atol=1e-10)
     for leaf in result.x["w"], result.jac["w"]:
         assert_sharded_like(leaf, centre)
-    assert not any(leaf.size >= 3200 and leaf.is_fully_replicated for leaf in jax.tree.leaves(result.state))
+    assert not any(
+        leaf.size >= 3200 and leaf.is_fully_replicated
+        for leaf in jax.tree.leaves(result.state)
+    )
 
 
 def test_the_optax_face_and_derivatives_stay_sharded(put):
@@ -61,7 +74,9 @@ def test_the_optax_face_and_derivatives_stay_sharded(put):
 
     def both(start, centre):
         end, _, _ = run_optax(jaxcg.cg(), lambda p: separable(p, centre), start, 60)
-        return end["w"], jax.grad(lambda c: jaxcg.minimize(separable, start, c).x["w"].sum())(centre)
+        return end["w"], jax.grad(
+            lambda c: jaxcg.minimize(separable, start, c).x["w"].sum()
+        )(centre)
 
     (end, gradient), moved = run(both, start, centre)
     assert moved <= 100
@@ -72,7 +87,9 @@ def test_the_optax_face_and_derivatives_stay_sharded(put):
 
 def test_a_few_sharded_parameters_work_with_the_dense_matrix(put):
     centre = put(np.arange(8.0), "devices")
-    result = jaxcg.minimize(lambda x, c: jnp.sum((1 + c) * (x - c) ** 2), jnp.zeros_like(centre), centre)
+    result = jaxcg.minimize(
+        lambda x, c: jnp.sum((1 + c) * (x - c) ** 2), jnp.zeros_like(centre), centre
+    )
     np.testing.assert_allclose(result.x, centre, atol=1e-10)
     assert_sharded_like(result.x, centre)
 
@@ -82,7 +99,11 @@ def test_sharded_data_costs_only_the_sum_of_the_gradient(put):
     X, y = random.normal(size=(2000, 5)), random.normal(size=2000)
 
     def fit(X, y):
-        return jaxcg.minimize(lambda w, X, y: jnp.sum((jnp.sum(X * w[None], 1) - y) ** 2), jnp.zeros(5), (X, y))
+        return jaxcg.minimize(
+            lambda w, X, y: jnp.sum((jnp.sum(X * w[None], 1) - y) ** 2),
+            jnp.zeros(5),
+            (X, y),
+        )
 
     result, moved = run(fit, put(X, "devices"), put(y, "devices"))
     assert moved == 5
@@ -109,7 +130,9 @@ def test_it_runs_inside_shard_map(put):
         return jaxcg.minimize(rosenbrock, jnp.zeros(2), a[0]).x[:1]
 
     a = put(np.arange(1.0, 5), "devices")
-    sharded = jax.shard_map(solve, in_specs=P("devices"), out_specs=P("devices"), check_vma=False)
+    sharded = jax.shard_map(
+        solve, in_specs=P("devices"), out_specs=P("devices"), check_vma=False
+    )
     np.testing.assert_allclose(jax.jit(sharded)(a), a)
 
 
@@ -118,9 +141,20 @@ def test_two_processes_solve_one_problem():
         listener.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{listener.getsockname()[1]}"
     root = Path(__file__).parents[2]
-    command = [sys.executable, "-m", "examples.many_hosts", "--coordinator", address, "--processes", "2"]
+    command = [
+        sys.executable,
+        "-m",
+        "examples.many_hosts",
+        "--coordinator",
+        address,
+        "--processes",
+        "2",
+    ]
     processes = [
-        subprocess.Popen([*command, "--id", str(i)], cwd=root, stdout=subprocess.PIPE, text=True) for i in range(2)
+        subprocess.Popen(
+            [*command, "--id", str(i)], cwd=root, stdout=subprocess.PIPE, text=True
+        )
+        for i in range(2)
     ]
     try:
         outputs = [process.communicate(timeout=240)[0] for process in processes]
