@@ -128,7 +128,7 @@ def set_pair(rows: Vector, slot: Scalar, s: Vector, y: Vector) -> Vector:
 
     One scatter stays in place. Two slice updates make XLA copy a leaf that has several axes.
     """
-    index = 2 * slot + np.arange(2, dtype=np.int32)
+    index = 2 * slot + jnp.arange(2, dtype=jnp.int32)
     return [
         stack.at[index].set(
             jnp.stack(pair),

@@ -59,8 +59,8 @@ class Event(NamedTuple):
     restarted: Scalar
 
     @staticmethod
-    def nothing(like: Scalar) -> "Event":
-        zero, no = jnp.zeros_like(like), jnp.asarray(False)
+    def nothing(unit: Scalar) -> "Event":
+        zero, no = 0 * unit, unit < 0
         return Event(no, zero, zero, no)
 
 
@@ -269,7 +269,7 @@ class Iteration:
             nit=state.nit + (alpha > 0).astype(jnp.int32),
             nfev=state.nfev + calls,
         )
-        event = Event(jnp.asarray(True), alpha, turn.beta, turn.restarted)
+        event = Event(alpha >= 0, alpha, turn.beta, turn.restarted)
         return self._set_out(arrived, state, alpha, turn), event
 
     def _either(self, condition: Scalar, a: Callable[[], T], b: Callable[[], T]) -> T:

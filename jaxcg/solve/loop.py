@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -65,9 +66,11 @@ class Loop:
     def begin(self, state: State) -> Carry:
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
         last = _present(state)
-        return Carry(
-            state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state)
-        )
+        carry = Carry(state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state))
+        # Constants belong to no mesh, and a batch on explicit axes could not carry them.
+        # This ties them to that of x. The compiler sees that it changes nothing.
+        tie = state.watch.x_start_norm > 0
+        return jax.tree.map(lambda leaf: jnp.where(tie, leaf, leaf), carry)
 
     def resume(self, state: State) -> Carry:
         """Go on from `state`. A verdict reached before must be earned again."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType
 
 from jaxcg import _checks as checks
 from jaxcg import _tree as tree
@@ -122,7 +123,7 @@ class _Program:
             self._built_in
         ):
             return self._compiled(*inputs)
-        compiled = jax.jit(functools.partial(self._body, self._spec))
+        compiled = jax.jit(functools.partial(_on_mesh, self._body, self._spec))
         result = compiled(*inputs)
         # What tracing itself changed, such as a counter, is not an input.
         self._compiled, self._built_in = (
@@ -130,6 +131,16 @@ class _Program:
             captured.unchanged(now, captured.snapshot(roots)),
         )
         return result
+
+
+def _on_mesh(body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any) -> Result:
+    """Trace on the inputs' mesh, which the caller need not have made the current one."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
+    if not explicit or not jax.sharding.get_abstract_mesh().empty:
+        return body(spec, inputs, *more)
+    with jax.sharding.use_abstract_mesh(explicit[0]):
+        return body(spec, inputs, *more)
 
 
 _kept_program = functools.lru_cache(_PROGRAMS_KEPT)(_Program)
