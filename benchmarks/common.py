@@ -2,8 +2,11 @@
 
 import argparse
 import importlib.metadata
+import json
 import os
 import platform
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -46,3 +49,37 @@ def write(arguments, name, *sections):
     text = "\n\n".join([machine, *sections]) + "\n"
     (arguments.out / f"{name}.md").write_text(text)
     print(text)
+
+
+def clocked(function, *inputs):
+    start = time.perf_counter()
+    output = jax.block_until_ready(function(*inputs))
+    return output, time.perf_counter() - start
+
+
+def best_time(function, *inputs, repeats=7, enough=3.0):
+    """The output and the least time of several runs: fewer once `enough` seconds pass."""
+    times = []
+    while len(times) < repeats and sum(times) < enough:
+        output, seconds = clocked(function, *inputs)
+        times.append(seconds)
+    return output, min(times)
+
+
+def compiled(function, *inputs):
+    """The program, and the time to trace, lower and compile it."""
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*inputs).compile()
+    return program, time.perf_counter() - start
+
+
+def saved(path, key, measure):
+    """`measure()`, kept in a JSON file so that an interrupted run need not repeat it."""
+    known = json.loads(path.read_text()) if path.exists() else {}
+    if key not in known:
+        print(key, file=sys.stderr)
+        known[key] = measure()
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(known, indent=1))
+        draft.replace(path)
+    return known[key]

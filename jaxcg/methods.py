@@ -150,9 +150,13 @@ _TABLE = {
 }
 _SCIPY_NAMES = {"cg": "prp+"}
 
-_DENSE_UP_TO = 100
-_MEMORY_UP_TO = 100_000
-_MEMORY_BUDGET, _FEWEST_PAIRS, _MOST_PAIRS = 80_000, 6, 32
+# Memory saves up to 60% of the calls, and can double the time where calls are cheap.
+# These sizes keep the loss either way near a factor of two: see docs/benchmarks.md.
+_DENSE_UP_TO, _MEMORY_UP_TO = 100, 100_000
+# The pairs kept are as many as hold this many numbers of each kind, within bounds.
+_MEMORY_BUDGET, _FEWEST_PAIRS, _MOST_PAIRS = 100_000, 8, 40
+# A quasi-Newton step is seldom worth a second call. 0.4 cost 5% more calls on CUTEst.
+_LEARNT_SEARCH = search.approximate_wolfe(aim=0.7)
 
 
 def names() -> list[str]:
@@ -201,7 +205,7 @@ def _auto(size: int, preconditioner: PreconditionerLike | None) -> Method:
     if isinstance(preconditioner, Preconditioner):
         return Method(
             beta.shanno,
-            search.approximate_wolfe(aim=0.7),
+            _LEARNT_SEARCH,
             preconditioner=preconditioner,
         )
     return replace(_TABLE["dk"], preconditioner=preconditioner)

@@ -66,7 +66,9 @@ class Loop:
     def begin(self, state: State) -> Carry:
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
         last = _present(state)
-        carry = Carry(state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state))
+        carry = Carry(
+            state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state)
+        )
         # Constants belong to no mesh, and a batch on explicit axes could not carry them.
         # This ties them to that of x. The compiler sees that it changes nothing.
         tie = state.watch.x_start_norm > 0

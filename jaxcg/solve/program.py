@@ -133,7 +133,9 @@ class _Program:
         return result
 
 
-def _on_mesh(body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any) -> Result:
+def _on_mesh(
+    body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any
+) -> Result:
     """Trace on the inputs' mesh, which the caller need not have made the current one."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
