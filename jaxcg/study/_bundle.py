@@ -19,7 +19,7 @@ from jaxcg.study._solver import Run
 # More branches save little, and put more work at risk between two saved rows.
 _MOST_BRANCHES = 24
 # Halves the time to compile for a CPU. Not every release of JAX has it.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def grouped(problems: Iterable[Problem]) -> Iterator[list[Problem]]:

@@ -46,7 +46,8 @@ def diagnostics(result: jaxcg.Result | jaxcg.History) -> "DataFrame":
             "zoutendijk": np.cumsum((unit * (gd / np.sqrt(dd))) ** 2),
             "log10_beta_sum": _log_beta_sum(np.where(restarted, 0, beta)) / np.log(10),
             "gradient": unit * np.sqrt(gg),
-            "length": np.asarray(history.step, float)[1:] * unit * np.sqrt(dd),
+            # The history's step multiplies d over `unit`.
+            "length": np.asarray(history.step, float)[1:] * np.sqrt(dd),
             "beta": beta,
             "restarted": restarted,
         }

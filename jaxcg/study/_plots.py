@@ -30,7 +30,7 @@ def plot_profile(
     at the share that it solves. The legend gives the number solved.
     """
     table = profile(frame, cost)
-    total = int((frame.groupby("problem").size() == table.shape[1]).sum())
+    total = list(frame["problem"].value_counts()).count(table.shape[1])
     ax = _axes(ax)
     end = max(2.0, float(np.max(table.index)) ** 1.05)
     # A grid of even spacing, besides the steps, gives the markers places to stand.
