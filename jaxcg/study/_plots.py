@@ -48,6 +48,8 @@ def plot_profile(
         )
     ax.set_xscale("log", base=2)
     ticker = require("matplotlib.ticker")
+    if end < 4:  # Powers of two would give only a tick or two.
+        ax.set_xticks([1, 1.25, 1.5, 2, 3])
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.set(
         xlim=(1, end),
