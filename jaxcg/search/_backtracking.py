@@ -48,8 +48,8 @@ class Armijo(LineSearch):
     def update(
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
-        state, noise = observe(state, trial)
-        accept = decreases(state, trial, self.c1, noise)
+        state = observe(state, trial)
+        accept = decreases(state, trial, self.c1)
         state = _shrunk(state, self.shrink, ~accept)
         return conclude(state, trial, accept, state.alpha == 0)
 
@@ -70,11 +70,13 @@ class GrippoLucidi(LineSearch):
         self, state: SearchState, trial: Point, descent: Scalar | None
     ) -> SearchState:
         assert descent is not None
-        state, noise = observe(state, trial)
-        armijo = decreases(state, trial, self.delta, noise)
+        state = observe(state, trial)
+        armijo = decreases(state, trial, self.delta)
         accept = armijo & (descent >= self.c1) & (descent <= self.c2)
         # `low` is the best Armijo point, and `stage` counts those refused.
-        better = armijo & ((state.stage == 0) | (trial.value < state.low.value - noise))
+        better = armijo & (
+            (state.stage == 0) | (trial.value < state.low.value - state.noise)
+        )
         state = _shrunk(state, self.shrink, ~armijo)._replace(
             low=select(better, trial, state.low),
             stage=state.stage + armijo.astype(state.stage.dtype),
@@ -99,7 +101,7 @@ def armijo(
 
 
 def grippo_lucidi(
-    delta: float = 0.1, c1: float = 0.1, c2: float = 10.0, *, shrink: float = 0.5
+    delta: float = 0.1, c1: float = 0.8, c2: float = 1.25, *, shrink: float = 0.5
 ) -> LineSearch:
     """Backtrack until the next direction descends enough (Grippo and Lucidi, 1997).
 
@@ -107,6 +109,9 @@ def grippo_lucidi(
     multiplies by `shrink` until Armijo's condition holds with `delta`, and the next
     direction has −c2 ‖g‖² ≤ g·d ≤ −c1 ‖g‖². If no step meets the second test, the
     solver takes the best Armijo point and restarts.
+
+    The paper gives no constants. With c1 and c2 as wide as 0.5 and 2, `mdy` is never
+    restarted, and jams even on a well-conditioned quadratic.
     """
     checks.fraction("delta", delta)
     checks.fraction("c1", c1)

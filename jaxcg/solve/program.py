@@ -8,20 +8,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType
 
 from jaxcg import _checks as checks
 from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
-from jaxcg.solve import static
+from jaxcg.solve import captured, static
 from jaxcg.solve.iteration import Iteration
+from jaxcg.solve.locating import RoundingTest
 from jaxcg.solve.loop import Limits, Loop
 from jaxcg.solve.monitor import Monitor
 from jaxcg.solve.objective import Objective, Parameters
 from jaxcg.solve.progress import SolveBar
 from jaxcg.solve.result import Result
 from jaxcg.solve.static import Skeleton, Static
+from jaxcg.solve.stopping import GradientTest
 from jaxcg.solve.variables import Layout
 
 DEFAULT_MAXITER = 10_000
@@ -62,7 +65,6 @@ class Spec:
     callback: Static
     rows: int | None
     progress: bool
-    captured: tuple[Static, ...]
     # Whatever else the program's body needs.
     extra: Any
 
@@ -81,11 +83,12 @@ class Spec:
                 "line_search asks for the next direction at each trial, and the rule would "
                 "need a Hessian-vector product for each. Choose another line_search."
             )
-        gtol = (
-            None if limits.gtol is None else _rounded_down(limits.gtol, direction.dtype)
-        )
+        if limits.gtol is None:
+            test = RoundingTest(objective)
+        else:
+            test = GradientTest(objective, _rounded_down(limits.gtol, direction.dtype))
         iteration = Iteration(
-            objective, parameters, direction, method.line_search, gtol
+            objective, parameters, direction, method.line_search, test
         )
         monitor = Monitor(
             self.layout,
@@ -107,9 +110,37 @@ class Inputs(NamedTuple):
 
 
 class _Program:
+    """A compiled solve, which compiles anew when a value that it has built in changes."""
+
     def __init__(self, body: Callable[..., Result], spec: Spec) -> None:
-        self.run = jax.jit(functools.partial(body, spec))
+        self._body, self._spec = body, spec
+        self._compiled: Callable[..., Result] | None = None
+        self._built_in: captured.Snapshot = {}
         self.needs_values = False
+
+    def run(self, roots: list[Any], now: captured.Snapshot, *inputs: Any) -> Result:
+        if self._compiled and len(captured.unchanged(self._built_in, now)) == len(
+            self._built_in
+        ):
+            return self._compiled(*inputs)
+        compiled = jax.jit(functools.partial(_on_mesh, self._body, self._spec))
+        result = compiled(*inputs)
+        # What tracing itself changed, such as a counter, is not an input.
+        self._compiled, self._built_in = (
+            compiled,
+            captured.unchanged(now, captured.snapshot(roots)),
+        )
+        return result
+
+
+def _on_mesh(body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any) -> Result:
+    """Trace on the inputs' mesh, which the caller need not have made the current one."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
+    if not explicit or not jax.sharding.get_abstract_mesh().empty:
+        return body(spec, inputs, *more)
+    with jax.sharding.use_abstract_mesh(explicit[0]):
+        return body(spec, inputs, *more)
 
 
 _kept_program = functools.lru_cache(_PROGRAMS_KEPT)(_Program)
@@ -133,13 +164,16 @@ def run(
     )
     if isinstance(ours[0], Method):
         ours += tuple(vars(ours[0]).values())
-    seen: set[int] = set()
-    functions = [leaf for leaf in (*jax.tree.leaves(call), *ours) if callable(leaf)]
-    captured = [
-        value for function in functions for value in static.captured(function, seen)
+    roots = [
+        leaf for leaf in (*jax.tree.leaves(call), *ours) if not static.is_array(leaf)
     ]
+    outside = captured.snapshot(roots)
     # A program that closes over a tracer is of no use once that trace has ended.
-    make = _Program if any(map(checks.is_traced, captured)) else _kept_program
+    make = (
+        _Program
+        if any(checks.is_traced(entry.value) for entry in outside.values())
+        else _kept_program
+    )
 
     for traced in _TRACED_NUMBERS:
         skeleton, args = static.partition(call, traced)
@@ -151,14 +185,13 @@ def run(
             Static(options.callback),
             rows,
             bool(options.progress),
-            tuple(map(Static, captured)),
             extra,
         )
         program = make(body, spec)
         if program.needs_values:
             continue
         try:
-            return program.run(Inputs(x, fixed, args, limits), *more)
+            return program.run(roots, outside, Inputs(x, fixed, args, limits), *more)
         except (TypeError, IndexError, OverflowError):
             if not any(type(leaf) in traced for leaf in args):
                 raise
