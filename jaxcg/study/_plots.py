@@ -30,7 +30,7 @@ def plot_profile(
     at the share that it solves. The legend gives the number solved.
     """
     table = profile(frame, cost)
-    total = int((frame.groupby("problem").size() == table.shape[1]).sum())
+    total = list(frame["problem"].value_counts()).count(table.shape[1])
     ax = _axes(ax)
     end = max(2.0, float(np.max(table.index)) ** 1.05)
     # A grid of even spacing, besides the steps, gives the markers places to stand.
@@ -48,6 +48,8 @@ def plot_profile(
         )
     ax.set_xscale("log", base=2)
     ticker = require("matplotlib.ticker")
+    if end < 4:  # Powers of two would give only a tick or two.
+        ax.set_xticks([1, 1.25, 1.5, 2, 3])
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.set(
         xlim=(1, end),
