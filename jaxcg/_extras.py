@@ -37,7 +37,8 @@ class Needs:
 
     def values(self) -> tuple[Scalar, Scalar, Scalar]:
         self.reads_values = True
-        return (jnp.ones((), self.dtype),) * 3
+        one = jnp.ones((), self.dtype)
+        return one, one, one
 
 
 def needs_of(rule: Rule, restart: Restart, dtype: np.dtype, size: int) -> Needs:

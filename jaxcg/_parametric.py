@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from jaxcg._checks import Check
 
@@ -30,7 +30,13 @@ class Bound(Generic[In, Out]):
         return f"{self.formula.__name__}({', '.join(words)})"
 
 
-def parametric(**checks: Check):  # noqa: ANN201
+class _Decorator(Protocol):
+    def __call__(
+        self, formula: Callable[Concatenate[In, Constants], Out]
+    ) -> Callable[Constants, Callable[[In], Out]]: ...
+
+
+def parametric(**checks: Check) -> _Decorator:
     """Turn `formula(record, constants)` into `formula(constants)(record)`.
 
     `checks` are applied to the constants of those names when they are given.

@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 
+import jax
 import pytest
 
 # The suite's time is compilation. These flags cut it to a third.
@@ -11,7 +12,6 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-import jax
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

@@ -56,7 +56,8 @@ class Monitor:
             return Record(None, None, countdown)
         row = _row(state, Event.nothing(state.unit))
         self.check_history(state.x)
-        history = jax.tree.map(lambda a: lax.broadcast(a, (self.rows,)), row)
+        shape = (self.rows,)
+        history = jax.tree.map(lambda a: lax.broadcast(a, shape), row)
         return Record(history, jnp.zeros((), jnp.int32), countdown)
 
     def check_history(self, x: Vector, problems: int = 1) -> None:
@@ -114,7 +115,7 @@ class Monitor:
         return record._replace(countdown=countdown), countdown >= 0
 
     def history(self, record: Record) -> History | None:
-        if record.history is None or self.rows is None:
+        if record.row is None or self.rows is None:
             return None
         past_end = jnp.arange(self.rows, dtype=jnp.int32) > record.row
         return jax.tree.map(

@@ -52,7 +52,7 @@ class _Bar:
         return lax.cond(due, tell, lambda: countdown - 1)
 
     def _tell(self, *arrays: Any) -> np.ndarray:
-        from tqdm import tqdm  # noqa: PLC0415
+        from tqdm import tqdm
 
         countdown, done, *shown = (np.asarray(array) for array in arrays)
         now = time.perf_counter()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg import _line, _scaling
+from jaxcg import _scaling
 from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.direction import DirectionState, Move
@@ -52,7 +52,7 @@ def scale_by_cg(
     """
     choice = Choice(method, None, restart, preconditioner)
 
-    def init(params: PyTree) -> ScaleByCGState:
+    def init(params: PyTree) -> Any:
         x, zero = _arguments.vector("params", params), jnp.zeros((), jnp.int32)
         one = jnp.ones((), tree.scalar_dtype(x))
         direction = (
@@ -71,7 +71,7 @@ def scale_by_cg(
         value: Any = None,
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
-    ) -> tuple[PyTree, ScaleByCGState]:
+    ) -> tuple[PyTree, Any]:
         if state.direction is None:
             return updates, state
         _arguments.require("scale_by_cg", " to see the step taken", params=params)
@@ -99,7 +99,7 @@ def scale_by_cg(
             eps = tree.epsilon(
                 unit.dtype, f.dtype if value is None else jnp.result_type(value, 0.0)
             )
-            values = (f, state.f, 2 * rounding(f, eps))
+            values = (f / unit, state.f / unit, 2 * rounding(f, eps) / unit)
             Hd = None
             if direction.needs.reads_hessian and value_fn is not None:
                 evaluate = _arguments.evaluator(value_fn, params, extra)
@@ -107,17 +107,16 @@ def scale_by_cg(
                     lambda x: evaluate(x)[1], (state.x,), (tree.cast_like(old.d, x),)
                 )
                 Hd = tree.scale(1 / unit, tree.conj(tree.widen(Hd)))
-            scaled = tuple(_line.in_unit(v, unit) for v in values)
             move = Move(
                 g,
                 tree.subtract(g, old.g),
                 alpha,
                 tree.dot(g, old.d),
-                scaled,
+                values,
                 stepped,
                 ~stepped,
                 Hd,
-            )  # pyright: ignore[reportArgumentType]
+            )
             new, turn = direction.turn(old, move)
 
         # A learnt metric has absorbed the unit.

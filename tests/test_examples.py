@@ -1,0 +1,43 @@
+"""Each example runs as a user would run it, and says what it should."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXPECTED = {
+    "demo": r"Result: Converged.*unseen digits: 9[5-9]",
+    "training": r"(.*?accuracy (99|100)\.){6}",
+    "physics_informed": r"Adam: least loss.*optax.lbfgs: least.*jaxcg.cg: least loss",
+    "curve_fits": r"20000 problems: 20000 CONVERGED.*rate: [01]\.",
+    "tune_penalty": r"Converged.*gives 0\.3.*gives 0\.0",
+    "checkpoint": r"After 30 iterations: Ran out.*Converged.*without a stop: True",
+    "devices": r"(.*?success True){5}",
+}
+
+
+def test_no_example_is_left_out():
+    # The tests of devices run many_hosts, in two processes.
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {
+        *EXPECTED,
+        "many_hosts",
+    }
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_an_example_runs(name, tmp_path):
+    options = ["--seconds", "0.1"] if name == "physics_informed" else []
+    run = subprocess.run(
+        [sys.executable, ROOT / "examples" / f"{name}.py", *options],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert run.returncode == 0, run.stderr
+    assert re.search(EXPECTED[name], run.stdout, re.S), run.stdout

@@ -1,0 +1,85 @@
+"""What the package promises: its names, and that importing it changes nothing."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcg
+import jaxcg.study
+
+PUBLIC = {
+    jaxcg: """History Method Result Status Step beta cg methods minimize minimize_many precondition
+        restart scale_by_cg scale_by_line_search search value_and_grad_from_state""",
+    jaxcg.beta: """ThreeTerm andrei_plus between conjugate_descent dai dai_hybrid dai_kou
+        dai_kou_floor dai_liao dai_liao_plus dai_yuan daniel descent_dai_liao
+        fatemi_limit fatemi_m1 fatemi_m2 fletcher_reeves hager_zhang hager_zhang_floor
+        hestenes_stiefel ivan_lajan liu_storey maximum minimum modified_secant
+        nezhadhosein nonnegative perry polak_ribiere regularized_secant scaled shanno
+        sufficient_descent three_term_fletcher_reeves three_term_hestenes_stiefel
+        three_term_polak_ribiere touati_ahmed_storey""",
+    jaxcg.search: """Outcome accelerated approximate_wolfe armijo grippo_lucidi predicted
+        quadratic_probe shanno_phua slope_ratio strong_wolfe wolfe""",
+    jaxcg.restart: "any_of never periodic powell",
+    jaxcg.precondition: "dense limited_memory",
+    jaxcg.methods: "get names",
+    jaxcg.study: """Problem Run Solver compare cutest diagnostics ivan_lajan load pairwise
+        plot_convergence plot_profile profile scalable""",
+}
+LAYERS = [
+    "_tree _checks _parametric _scaling _tree_checks step",
+    "beta",
+    "search _line",
+    "restart precondition",
+    "methods",
+    "_extras direction",
+    "transforms",
+    "solve",
+]
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_the_exports_are_these_and_each_has_a_docstring(module):
+    assert sorted(module.__all__) == PUBLIC[module].split()
+    assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
+
+
+def test_the_codes_that_users_store_keep_their_values():
+    names = "CONVERGED MAX_ITERATIONS MAX_EVALUATIONS NO_PROGRESS NOT_FINITE UNBOUNDED STOPPED"
+    assert [jaxcg.Status(i).name for i in range(7)] == names.split()
+    assert [jaxcg.search.Outcome(i).name for i in range(4)] == [
+        "ACCEPTED",
+        "SEARCHING",
+        "FAILED",
+        "UNBOUNDED",
+    ]
+
+
+def test_a_module_imports_nothing_from_a_later_layer():
+    layer = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+    root = Path(jaxcg.__file__).parent
+    for path in set(root.rglob("*.py")) - {root / "__init__.py", *root.glob("study/*")}:
+        own = layer[path.relative_to(root).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcg"):
+                parts = node.module.split(".")[1:2] or [
+                    alias.name for alias in node.names
+                ]
+                assert all(layer[part] <= own for part in parts), (path, node.module)
+
+
+def test_importing_loads_no_extras_and_changes_no_setting():
+    program = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import jaxcg
+assert jax.config.values == before
+assert not {"matplotlib", "pandas", "sif2jax", "tqdm", "jaxcg.study"} & set(sys.modules)
+assert not jax.live_arrays()
+"""
+    subprocess.run(
+        [sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1]
+    )
