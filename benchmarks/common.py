@@ -15,9 +15,7 @@ import jax
 def parser(description):
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
-    options.add_argument(
-        "--out", type=Path, default=Path("results"), help="where to write"
-    )
+    options.add_argument("--out", type=Path, default=Path("results"), help="where to write")
     return options
 
 
@@ -40,12 +38,8 @@ def table(header, rows):
 
 def write(arguments, name, *sections):
     """Print a report, and save it under a line that says where it was measured."""
-    versions = ", ".join(
-        f"{p} {importlib.metadata.version(p)}" for p in ("jax", "optax")
-    )
-    machine = (
-        f"{arguments.device}, {os.cpu_count()} {platform.machine()} cores, {versions}"
-    )
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", "optax"))
+    machine = f"{arguments.device}, {os.cpu_count()} {platform.machine()} cores, {versions}"
     text = "\n\n".join([machine, *sections]) + "\n"
     (arguments.out / f"{name}.md").write_text(text)
     print(text)

@@ -35,11 +35,7 @@ def ratio(frame, method, reference, cost="nfev"):
 def summary(frame, references, cost="nfev", name="calls"):
     header = ["solver", f"solved of {frame.problem.nunique()}"]
     rows = [
-        [
-            method,
-            rows.solved.sum(),
-            *(ratio(frame, method, r, cost) for r in references),
-        ]
+        [method, rows.solved.sum(), *(ratio(frame, method, r, cost) for r in references)]
         for method, rows in frame.groupby("method", sort=False)
     ]
     return common.table(header + [f"{name}, to {r}" for r in references], rows)
@@ -57,13 +53,9 @@ def failures(frame):
 def main():
     options = common.parser(__doc__)
     options.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    options.add_argument(
-        "--solvers", nargs="+", choices=list(solvers()), metavar="NAME"
-    )
+    options.add_argument("--solvers", nargs="+", choices=list(solvers()), metavar="NAME")
     options.add_argument("--max-size", type=int, default=10_000)
-    options.add_argument(
-        "--seeds", type=int, default=1, help="perturbed starts per problem"
-    )
+    options.add_argument("--seeds", type=int, default=1, help="perturbed starts per problem")
     arguments = common.set_up(options)
     problems = study.cutest(arguments.max_size)
     chosen = {k: v for k, v in solvers().items() if k in (arguments.solvers or [k])}
@@ -89,21 +81,13 @@ def main():
         ]
         draw(frame, "nfev", "cutest-calls.png")
     if "perturbed" in arguments.parts and rivals:
-        moved = [
-            p.perturbed(seed + 1) for p in problems for seed in range(arguments.seeds)
-        ]
+        moved = [p.perturbed(seed + 1) for p in problems for seed in range(arguments.seeds)]
         frame = compare("perturbed", rivals, moved)
-        sections += [
-            "## Perturbed starts",
-            summary(frame, [REFERENCE]),
-            failures(frame),
-        ]
+        sections += ["## Perturbed starts", summary(frame, [REFERENCE]), failures(frame)]
     if "times" in arguments.parts and rivals:
         # Only problems that both solve enter the ratio, and failures are slow.
         solved = compare("counts", rivals, problems).groupby("problem").solved.all()
-        frame = compare(
-            "times", rivals, [p for p in problems if solved[p.name]], timed=True
-        )
+        frame = compare("times", rivals, [p for p in problems if solved[p.name]], timed=True)
         sections += ["## Time", summary(frame, [REFERENCE], "seconds", "time")]
         sections += ["CG_DESCENT pays Python's cost on every call of the objective."]
         for name, part in frame.groupby(np.where(frame.n > 100, "n > 100", "n ≤ 100")):

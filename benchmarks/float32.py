@@ -66,9 +66,7 @@ def main():
             # Going on in float64 tells another local minimum from no minimum.
             _, _, value, nearby = solve(name, x.astype(float))
             floor = EPS * min(1, abs(start))
-            is_best, is_local = (
-                value <= f + EPS**0.5 * abs(f) + floor for f in (best, nearby)
-            )
+            is_best, is_local = (value <= f + EPS**0.5 * abs(f) + floor for f in (best, nearby))
             reached += is_best
             if success and not (is_best or is_local):
                 wrong += 1
@@ -78,16 +76,10 @@ def main():
         arguments,
         "float32",
         common.table(
-            [
-                "solver",
-                f"reach the float64 value, of {len(problems)}",
-                "claim success wrongly",
-            ],
+            ["solver", f"reach the float64 value, of {len(problems)}", "claim success wrongly"],
             rows,
         ),
-        common.table(
-            ["jaxcg's wrong claim", "value", "value on going on in float64"], claims
-        ),
+        common.table(["jaxcg's wrong claim", "value", "value on going on in float64"], claims),
     )
 
 

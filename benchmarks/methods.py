@@ -34,16 +34,13 @@ def main():
     others = [name for name in jaxcg.methods.names() if name not in SIZE_MATTERS]
     frame = pandas.concat(
         [
-            study.compare(
-                SIZE_MATTERS, problems, path=arguments.out / "cutest-counts.jsonl"
-            ),
+            study.compare(SIZE_MATTERS, problems, path=arguments.out / "cutest-counts.jsonl"),
             study.compare(others, map(padded, problems), path=path),
         ]
     )
     solved = frame.groupby("method").solved.sum()
     rows = [
-        [name, solved[name], ratio(frame, name, "hz")]
-        for name in ["auto", *jaxcg.methods.names()]
+        [name, solved[name], ratio(frame, name, "hz")] for name in ["auto", *jaxcg.methods.names()]
     ]
     common.write(
         arguments,

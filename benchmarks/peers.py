@@ -35,17 +35,13 @@ def optax_lbfgs(fun, x0, gtol, maxiter):
     def step(carry):
         x, state, nit, nfev = carry
         value, grad = value_and_grad(x, state=state)
-        updates, state = optimizer.update(
-            grad, state, x, value=value, grad=grad, value_fn=fun
-        )
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
         calls = optax.tree.get(state, "num_linesearch_steps")
         return optax.apply_updates(x, updates), state, nit + 1, nfev + calls
 
     def goes_on(carry):
         _, state, nit, _ = carry
-        return (nit == 0) | (
-            (nit < maxiter) & (max_norm(optax.tree.get(state, "grad")) > gtol)
-        )
+        return (nit == 0) | ((nit < maxiter) & (max_norm(optax.tree.get(state, "grad")) > gtol))
 
     x, _, nit, nfev = jax.lax.while_loop(goes_on, step, (x0, optimizer.init(x0), 0, 1))
     return Run(x, nit, nfev)
@@ -72,9 +68,7 @@ def optimistix_cg(fun, x0, gtol, maxiter):
 
     def goes_on(carry):
         _, state, trials = carry
-        return (trials == 0) | (
-            (trials < 3 * maxiter) & (max_norm(state.f_info.grad) > gtol)
-        )
+        return (trials == 0) | ((trials < 3 * maxiter) & (max_norm(state.f_info.grad) > gtol))
 
     x, _, trials = jax.lax.while_loop(goes_on, step, (x0, arrays, 0))
     return Run(x, trials // 3, trials)
@@ -111,9 +105,7 @@ class _HostObjective:
 
     def start(self, x0):
         self.calls = self.values = self.gradients = 0
-        return np.concatenate(
-            [np.ravel(leaf) for leaf in jax.tree.leaves(x0)], dtype=float
-        )
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)], dtype=float)
 
     def value(self, x):
         self.calls, self.values = self.calls + 1, self.values + 1
@@ -129,9 +121,7 @@ class _HostObjective:
         leaves, structure = jax.tree.flatten(x0)
         parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
         shaped = [p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True)]
-        return Run(
-            structure.unflatten(shaped), nit, self.calls, self.values, self.gradients
-        )
+        return Run(structure.unflatten(shaped), nit, self.calls, self.values, self.gradients)
 
 
 def scipy_minimize(method):
@@ -145,11 +135,7 @@ def scipy_minimize(method):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 found = scipy.optimize.minimize(
-                    objective.both,
-                    objective.start(x0),
-                    jac=True,
-                    method=method,
-                    options=options,
+                    objective.both, objective.start(x0), jac=True, method=method, options=options
                 )
             return objective.run(x0, found.x, found.nit)
 

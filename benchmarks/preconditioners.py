@@ -31,12 +31,7 @@ def problems():
             1e-6,
         )
     for hidden in 32, 256:
-        yield (
-            "costly",
-            objectives.classifier(),
-            objectives.layers(64, hidden, 10, seed=0),
-            1e-4,
-        )
+        yield ("costly", objectives.classifier(), objectives.layers(64, hidden, 10, seed=0), 1e-4)
 
 
 def measure(fun, x0, gtol, choice):
@@ -44,9 +39,7 @@ def measure(fun, x0, gtol, choice):
         result = jaxcg.minimize(fun, x0, gtol=gtol, preconditioner=choice)
         return result.x, result.nfev, result.success
 
-    (_, calls, success), seconds = common.best_time(
-        common.compiled(solve, x0)[0], x0, enough=1.0
-    )
+    (_, calls, success), seconds = common.best_time(common.compiled(solve, x0)[0], x0, enough=1.0)
     return f"{seconds * 1e3:.3g} ms ({calls})" if success else "failed"
 
 
@@ -60,9 +53,7 @@ def main():
             run = functools.partial(measure, fun, x0, gtol, choice)
             fits = name != "dense" or n <= LARGEST_DENSE
             path = arguments.out / "preconditioners.json"
-            rows[-1].append(
-                common.saved(path, f"{kind} {n} {name}", run) if fits else "–"
-            )
+            rows[-1].append(common.saved(path, f"{kind} {n} {name}", run) if fits else "–")
     common.write(
         arguments,
         "preconditioners",

@@ -40,9 +40,7 @@ def variables():
 
 def batch():
     solve = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, gtol=0.0, maxiter=15))
-    return per_iteration(
-        solve, [rosenbrock_starts(count, 2) for count in (10**4, 10**5)]
-    )
+    return per_iteration(solve, [rosenbrock_starts(count, 2) for count in (10**4, 10**5)])
 
 
 def stragglers():
@@ -52,24 +50,13 @@ def stragglers():
     plain, pooled = (
         common.compiled(solve, x0s, np.ones(10_000, int))[0]
         for solve in (
-            jax.vmap(
-                lambda x, most: (
-                    jaxcg.minimize(rosenbrock, x, maxiter=most, **options).nit
-                )
-            ),
-            lambda x0s, most: (
-                jaxcg.minimize_many(rosenbrock, x0s, maxiter=most, **options).nit
-            ),
+            jax.vmap(lambda x, most: jaxcg.minimize(rosenbrock, x, maxiter=most, **options).nit),
+            lambda x0s, most: jaxcg.minimize_many(rosenbrock, x0s, maxiter=most, **options).nit,
         )
     )
-    for name, hard in (
-        ("1% hard", np.arange(10_000) % 100 == 0),
-        ("all alike", np.zeros(10_000)),
-    ):
+    for name, hard in (("1% hard", np.arange(10_000) % 100 == 0), ("all alike", np.zeros(10_000))):
         most = np.where(hard, 500, 10)
-        (nit, slow), (_, fast) = (
-            common.best_time(p, x0s, most) for p in (plain, pooled)
-        )
+        (nit, slow), (_, fast) = (common.best_time(p, x0s, most) for p in (plain, pooled))
         findings.append(
             f"{name} ({nit.min()} to {nit.max()} iterations): {slow / fast:.1f} times as fast"
         )
@@ -98,8 +85,7 @@ def second_call():
         return jaxcg.minimize(rosenbrock, x0)
 
     plain, jitted = (
-        common.best_time(f, x0, repeats=300, enough=20)[1]
-        for f in (solve, jax.jit(solve))
+        common.best_time(f, x0, repeats=300, enough=20)[1] for f in (solve, jax.jit(solve))
     )
     return f"{plain * 1e3:.2f} ms plain, {jitted * 1e3:.2f} ms under jit"
 
@@ -108,26 +94,17 @@ def progress_bar():
     findings = []
     for n, maxiter in (300, 10**6), (100_000, 10**4):
         x0, fun = (
-            (jnp.full(n, -1.0), rosenbrock)
-            if n < 1000
-            else (jnp.zeros(n), objectives.separable(n))
+            (jnp.full(n, -1.0), rosenbrock) if n < 1000 else (jnp.zeros(n), objectives.separable(n))
         )
         times = {False: [], True: []}
         # In turns, so that a drift in the machine's speed falls on both.
         for shown in [False, True] * 8:
             solve = functools.partial(
-                jaxcg.minimize,
-                fun,
-                method="fr",
-                gtol=0.0,
-                maxiter=maxiter,
-                progress=shown,
+                jaxcg.minimize, fun, method="fr", gtol=0.0, maxiter=maxiter, progress=shown
             )
             with contextlib.redirect_stderr(io.StringIO()):
                 times[shown].append(
-                    common.clocked(
-                        functools.partial(solve, maxfev=10**8 // (n + 1000)), x0
-                    )[1]
+                    common.clocked(functools.partial(solve, maxfev=10**8 // (n + 1000)), x0)[1]
                 )
         off, on = min(times[False]), min(times[True])
         findings.append(f"{on / off - 1:+.1%} on {off:.1f} s at n = {n:,}")

@@ -35,9 +35,7 @@ def workloads():
         "batch, n = 2": Workload(rosenbrock, [starts(4096, 2)], 1e-6, True),
         "batch, n = 8": Workload(rosenbrock, [starts(1024, 8)], 1e-6, True),
         "large": Workload(objectives.separable(10**6), [jnp.zeros(10**6)], 1e-6),
-        "logistic": Workload(
-            objectives.classifier(), [objectives.layers(64, 10)], 1e-6
-        ),
+        "logistic": Workload(objectives.classifier(), [objectives.layers(64, 10)], 1e-6),
         "network": Workload(objectives.classifier(), networks, 1e-4),
     }
 
@@ -52,9 +50,7 @@ def traced(method, work, vmapped=True):
         return method(work.fun, x0, work.gtol, MAXITER)
 
     jax.clear_caches()
-    return common.compiled(
-        jax.vmap(solve) if work.batched and vmapped else solve, work.starts[0]
-    )
+    return common.compiled(jax.vmap(solve) if work.batched and vmapped else solve, work.starts[0])
 
 
 def on_host(solver, work):
@@ -88,9 +84,7 @@ def bare_call(work):
 
     def step(_, carry):
         value, gradient = (jax.vmap(evaluate) if work.batched else evaluate)(carry[0])
-        return jax.tree.map(lambda x, g: x - 1e-9 * g, carry[0], gradient), carry[
-            1
-        ] + value.sum()
+        return jax.tree.map(lambda x, g: x - 1e-9 * g, carry[0], gradient), carry[1] + value.sum()
 
     program, _ = common.compiled(
         lambda x: jax.lax.fori_loop(0, count, step, (x, 0.0)), work.starts[0]
@@ -106,9 +100,7 @@ def measure(prepare, work):
         run, seconds = common.best_time(solve, x0, enough=3.0 / len(work.starts))
         times.append(seconds * len(x0) / len(run.x) if work.batched else seconds)
         calls.append(float(np.mean(run.nfev)))
-        solved.append(
-            np.mean((jax.vmap(norm) if work.batched else norm)(run.x) <= work.gtol)
-        )
+        solved.append(np.mean((jax.vmap(norm) if work.batched else norm)(run.x) <= work.gtol))
     return {
         "seconds": times,
         "calls": calls,
@@ -127,9 +119,7 @@ def report(results, bare):
         reference = by_solver[REFERENCE]
         compiles.append(by_solver["auto"]["compile"] / reference["compile"])
         for solver, row in by_solver.items():
-            overhead = (
-                statistics.median(np.divide(row["seconds"], row["calls"])) / bare[name]
-            )
+            overhead = statistics.median(np.divide(row["seconds"], row["calls"])) / bare[name]
             rows.append(
                 [
                     name,
@@ -160,11 +150,7 @@ def draw(results, path):
     figure, ax = plt.subplots(figsize=(8, 3.8), layout="constrained")
     names = [name for name in solvers() if any(name in row for row in results.values())]
     for i, solver in enumerate(names):
-        rows = [
-            (j, r[solver], r[REFERENCE])
-            for j, r in enumerate(results.values())
-            if solver in r
-        ]
+        rows = [(j, r[solver], r[REFERENCE]) for j, r in enumerate(results.values()) if solver in r]
         places = [j + (i - (len(names) - 1) / 2) * 0.14 for j, _, _ in rows]
         bars = ax.bar(places, [ratio(a, b) for _, a, b in rows], 0.13, label=solver)
         ax.bar_label(bars, ["×" if row["solved"] < 0.99 else "" for _, row, _ in rows])
@@ -177,10 +163,7 @@ def draw(results, path):
 def main():
     options = common.parser(__doc__ + " Delete workloads.json to measure again.")
     options.add_argument(
-        "--dtypes",
-        nargs="+",
-        choices=["float64", "float32"],
-        default=["float64", "float32"],
+        "--dtypes", nargs="+", choices=["float64", "float32"], default=["float64", "float32"]
     )
     options.add_argument(
         "--peers",
@@ -198,9 +181,7 @@ def main():
         results, bare = {}, {}
         for name, work in workloads().items():
             work = work if dtype == "float64" else work._replace(gtol=FLOAT32_GTOL)
-            bare[name] = saved(
-                f"{dtype}, {name}, bare", functools.partial(bare_call, work)
-            )
+            bare[name] = saved(f"{dtype}, {name}, bare", functools.partial(bare_call, work))
             results[name] = {
                 solver: saved(
                     f"{dtype}, {name}, {solver}",

@@ -16,9 +16,7 @@ def scores(params, images):
 
 
 def loss(params, images, labels):
-    misfit = optax.softmax_cross_entropy_with_integer_labels(
-        scores(params, images), labels
-    )
+    misfit = optax.softmax_cross_entropy_with_integer_labels(scores(params, images), labels)
     return misfit.mean() + 5e-4 * jnp.sum(params["weights"] ** 2)
 
 

@@ -11,9 +11,7 @@ import jaxcg
 # Four virtual devices. On a machine with accelerators, leave this out.
 jax.config.update("jax_num_cpu_devices", 4)
 mesh = jax.make_mesh((jax.device_count(),), ("all",), axis_types=(AxisType.Auto,))
-target = jax.device_put(
-    jnp.linspace(1, 10, 4096), NamedSharding(mesh, PartitionSpec("all"))
-)
+target = jax.device_put(jnp.linspace(1, 10, 4096), NamedSharding(mesh, PartitionSpec("all")))
 
 
 def loss(x, target):
@@ -33,10 +31,9 @@ for name, solve in solves.items():
     program = jax.jit(solve).lower(target).compile()
     result, lines = program(target), program.as_text().splitlines()
     count = sum(
-        "/while/" in line
-        for line in lines
-        if re.search(r" all-(reduce|gather|to-all)\(", line)
+        "/while/" in line for line in lines if re.search(r" all-(reduce|gather|to-all)\(", line)
     )
     print(
-        f"{name}: success {result.success.all()}, x on {result.x.sharding.spec}, {count} collectives in the loop"
+        f"{name}: success {result.success.all()}, x on {result.x.sharding.spec}, "
+        f"{count} collectives in the loop"
     )

@@ -20,10 +20,7 @@ parser.add_argument("--processes", type=int, required=True)
 parser.add_argument("--id", type=int, required=True)
 options = parser.parse_args()
 jax.distributed.initialize(
-    options.coordinator,
-    options.processes,
-    options.id,
-    coordinator_bind_address=options.coordinator,
+    options.coordinator, options.processes, options.id, coordinator_bind_address=options.coordinator
 )
 
 mesh = jax.make_mesh((jax.device_count(),), ("all",), axis_types=(AxisType.Auto,))

@@ -49,9 +49,7 @@ def by_optax(optimizer, value_and_grad):
         )
         return optax.apply_updates(layers, updates), state
 
-    return optimizer.init, jax.jit(
-        lambda *carry: jax.lax.fori_loop(0, CHUNK, step, carry)
-    )
+    return optimizer.init, jax.jit(lambda *carry: jax.lax.fori_loop(0, CHUNK, step, carry))
 
 
 def race(init, advance, layers):
@@ -73,9 +71,7 @@ start = [
     for key, shape in zip(jax.random.split(jax.random.key(0), 3), shapes, strict=True)
 ]
 optimizers = {
-    "Adam": by_optax(
-        optax.adam(1e-3), lambda layers, state: jax.value_and_grad(loss)(layers)
-    ),
+    "Adam": by_optax(optax.adam(1e-3), lambda layers, state: jax.value_and_grad(loss)(layers)),
     "optax.lbfgs": by_optax(optax.lbfgs(), cached),
     "jaxcg.cg": by_optax(jaxcg.cg(), cached),
 }

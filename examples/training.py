@@ -29,9 +29,7 @@ def show(name, logits):
 def with_nnx():
     def build():
         rngs = nnx.Rngs(0)
-        return nnx.Sequential(
-            nnx.Linear(13, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 3, rngs=rngs)
-        )
+        return nnx.Sequential(nnx.Linear(13, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 3, rngs=rngs))
 
     model = build()
     graph, params = nnx.split(model, nnx.Param)
@@ -61,10 +59,7 @@ def with_linen():
     def loss(params):
         return objective(model.apply(params, features), params)
 
-    show(
-        "Linen, minimize",
-        model.apply(jaxcg.minimize(loss, params, maxiter=STEPS).x, features),
-    )
+    show("Linen, minimize", model.apply(jaxcg.minimize(loss, params, maxiter=STEPS).x, features))
 
     optimizer, value_and_grad = jaxcg.cg(), optax.value_and_grad_from_state(loss)
 
@@ -86,14 +81,9 @@ def with_equinox():
     model = eqx.nn.MLP(13, 3, 8, 1, jnp.tanh, key=jax.random.key(0))
 
     def loss(model):
-        return objective(
-            jax.vmap(model)(features), eqx.filter(model, eqx.is_inexact_array)
-        )
+        return objective(jax.vmap(model)(features), eqx.filter(model, eqx.is_inexact_array))
 
-    show(
-        "Equinox, minimize",
-        jax.vmap(jaxcg.minimize(loss, model, maxiter=STEPS).x)(features),
-    )
+    show("Equinox, minimize", jax.vmap(jaxcg.minimize(loss, model, maxiter=STEPS).x)(features))
 
     optimizer = jaxcg.cg()
 

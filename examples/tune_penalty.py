@@ -22,9 +22,7 @@ def misfit(weights, x, y):
 
 def validation_loss(log_penalty):
     def training_loss(weights):
-        return (
-            misfit(weights, train_x, train_y) + jnp.exp(log_penalty) * weights @ weights
-        )
+        return misfit(weights, train_x, train_y) + jnp.exp(log_penalty) * weights @ weights
 
     fit = jaxcg.minimize(training_loss, jnp.zeros(features.shape[1]))
     return misfit(fit.x, valid_x, valid_y)
@@ -33,6 +31,5 @@ def validation_loss(log_penalty):
 # The outer solve takes its gradient through the inner one.
 tuned = jaxcg.minimize(validation_loss, 0.0, gtol=1e-6, history=50)
 print(tuned.message)
-print(
-    f"Penalty 1 gives {tuned.history.fun[0]:.4f}; penalty {jnp.exp(tuned.x):.2g} gives {tuned.fun:.4f}"
-)
+print(f"Penalty 1 gives {tuned.history.fun[0]:.4f}")
+print(f"Penalty {jnp.exp(tuned.x):.2g} gives {tuned.fun:.4f}")

@@ -6,12 +6,7 @@ from jaxcg.solve.batch import minimize_many
 from jaxcg.solve.minimize import minimize
 from jaxcg.solve.result import History, Result, Status
 from jaxcg.step import Step
-from jaxcg.transforms import (
-    cg,
-    scale_by_cg,
-    scale_by_line_search,
-    value_and_grad_from_state,
-)
+from jaxcg.transforms import cg, scale_by_cg, scale_by_line_search, value_and_grad_from_state
 
 __all__ = [
     "History",

@@ -49,9 +49,7 @@ def needs_of(rule: Rule, restart: Restart, dtype: np.dtype, size: int) -> Needs:
         step = Step(*[one] * 10, age=age, size=size, _extras=needs)
         terms = rule(step)
         for term in terms if isinstance(terms, ThreeTerm) else [terms]:
-            _check_scalar(
-                f"method: the rule {label(rule)}", term, "fi", "a real scalar β"
-            )
+            _check_scalar(f"method: the rule {label(rule)}", term, "fi", "a real scalar β")
         _check_scalar(f"restart: {label(restart)}", restart(step), "b", "one boolean")
 
     jax.eval_shape(dry_run, np.ones((), dtype), np.int32(1))
@@ -59,15 +57,9 @@ def needs_of(rule: Rule, restart: Restart, dtype: np.dtype, size: int) -> Needs:
 
 
 def _check_scalar(who: str, value: object, kinds: str, wanted: str) -> None:
-    array = (
-        jnp.asarray(value)
-        if isinstance(value, Array | np.generic | int | float)
-        else None
-    )
+    array = jnp.asarray(value) if isinstance(value, Array | np.generic | int | float) else None
     if array is None or array.shape != () or array.dtype.kind not in kinds:
-        raise TypeError(
-            f"{who} must return {wanted}, but returned {checks.describe(value)}."
-        )
+        raise TypeError(f"{who} must return {wanted}, but returned {checks.describe(value)}.")
 
 
 class PairMemory(NamedTuple):
@@ -91,9 +83,7 @@ def no_pairs(count: int, g: Vector) -> PairMemory:
     return PairMemory(rows, lengths, lengths, *jnp.zeros(2, jnp.int32))
 
 
-def add_pair(
-    memory: PairMemory, secant: Secant, step: Step, stepped: Scalar
-) -> PairMemory:
+def add_pair(memory: PairMemory, secant: Secant, step: Step, stepped: Scalar) -> PairMemory:
     """The memory with this step in it, or emptied if there was no step."""
     count = memory.ss.size
     slot = (memory.newest + 1) % count
@@ -127,16 +117,12 @@ class Extras:
             ss,
             yy,
         )
-        ordered = [
-            jnp.where(back < held, p[(newest - back) % ss.size], 0) for p in products
-        ]
+        ordered = [jnp.where(back < held, p[(newest - back) % ss.size], 0) for p in products]
         return Pairs(*ordered, count=jnp.minimum(held, count).astype(ss.dtype))
 
     def hessian(self) -> tuple[Scalar, Scalar]:
         assert self.Hd is not None
-        return tree.dot(self.metric.apply(1.0, None), self.Hd), tree.dot(
-            self.secant.d, self.Hd
-        )
+        return tree.dot(self.metric.apply(1.0, None), self.Hd), tree.dot(self.secant.d, self.Hd)
 
     def values(self) -> tuple[Scalar, Scalar, Scalar]:
         return self.known_values

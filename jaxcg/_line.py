@@ -13,9 +13,7 @@ def limits(
     least = in_unit(_noise.rounding(f, value_eps), unit)
     magnitude = in_unit(jnp.maximum(jnp.abs(f), jnp.abs(f_start)), unit)
     largest = float(jnp.finfo(unit.dtype).max) * coarsest_eps
-    return _noise.Limits(
-        jnp.minimum(least, largest), jnp.minimum(magnitude, largest), coarsest_eps
-    )
+    return _noise.Limits(jnp.minimum(least, largest), jnp.minimum(magnitude, largest), coarsest_eps)
 
 
 def in_unit(value: Scalar, unit: Scalar) -> Scalar:

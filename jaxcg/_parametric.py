@@ -55,9 +55,7 @@ def parametric(**checks: Check) -> _Decorator:
             except TypeError as error:
                 raise TypeError(f"{formula.__name__}{signature}: {error}") from None
             for name, value in given.arguments.items():
-                many = (
-                    signature.parameters[name].kind == inspect.Parameter.VAR_POSITIONAL
-                )
+                many = signature.parameters[name].kind == inspect.Parameter.VAR_POSITIONAL
                 for item in value if many else [value]:
                     checks[name](f"{formula.__name__}: {name}", item)
             given.apply_defaults()

@@ -20,6 +20,9 @@ Vector = list[Array]
 PyTree = Any
 T = TypeVar("T")
 
+# On fewer variables a branch costs more than the passes that it saves.
+_WORTH_A_BRANCH = 64
+
 
 def real_dtype(*dtypes: Any) -> np.dtype:
     """The real dtype that holds sums over all of `dtypes`: float32 at least."""
@@ -65,10 +68,7 @@ def dot(a: Vector, b: Vector) -> Scalar:
     A sum of products keeps full precision on accelerators, where `jnp.dot` does not.
     """
     return _total(
-        [
-            _reduce((u * v).real, jnp.sum, jnp.add)
-            for u, v in zip(conj(a), b, strict=True)
-        ]
+        [_reduce((u * v).real, jnp.sum, jnp.add) for u, v in zip(conj(a), b, strict=True)]
     )
 
 
@@ -85,8 +85,7 @@ def scale(c: Any, v: Vector) -> Vector:
 def add_scaled(a: Vector, c: Any, b: Vector) -> Vector:
     """`a + c b`, computed in the dtypes of `b` and rounded to those of `a`."""
     return [
-        (u.astype(v.dtype) + _like(c, v) * v).astype(u.dtype)
-        for u, v in zip(a, b, strict=True)
+        (u.astype(v.dtype) + _like(c, v) * v).astype(u.dtype) for u, v in zip(a, b, strict=True)
     ]
 
 
@@ -99,6 +98,13 @@ def select(condition: Any, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
+def either(condition: Scalar, a: Callable[[], T], b: Callable[[], T], like: Vector) -> T:
+    """`a()` or `b()`: by a branch if that saves passes over long vectors `like`."""
+    if size(like) < _WORTH_A_BRANCH:
+        return select(condition, a(), b())
+    return lax.cond(condition, a, b)
+
+
 def once(value: Any) -> Scalar:
     """`value`, computed once however many results depend on it.
 
@@ -107,9 +113,7 @@ def once(value: Any) -> Scalar:
     decisions of a search feed dozens of results: without this a batch is 3 times slower.
     """
     value = jnp.asarray(value)
-    real = (
-        value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(jnp.float32)
-    )
+    real = value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(jnp.float32)
     return (real / jnp.where(real == 0, 2, 1).astype(real.dtype)).astype(value.dtype)
 
 

@@ -9,11 +9,7 @@ from jaxcg._tree import PyTree, Vector
 
 
 def like_variables(
-    name: str,
-    returned: PyTree,
-    structure: Any,
-    like: Vector,
-    wanted: list[bool] | None = None,
+    name: str, returned: PyTree, structure: Any, like: Vector, wanted: list[bool] | None = None
 ) -> Vector:
     """The `wanted` leaves of what `name` returned, in the shapes and dtypes of `like`."""
     rule = f"{name} must return a tree with the structure and shapes of the variables"

@@ -81,9 +81,7 @@ class Direction:
         else:
             self.preconditioner = Fixed(on_vectors(method.preconditioner))
         # A slope this far below ‖g‖² is cancellation: half its digits are gone.
-        self._least_descent = (
-            tree.epsilon(*(tree.real_dtype(a.dtype) for a in like)) ** 0.5
-        )
+        self._least_descent = tree.epsilon(*(tree.real_dtype(a.dtype) for a in like)) ** 0.5
 
     @property
     def is_memoryless(self) -> bool:
@@ -97,16 +95,12 @@ class Direction:
         count = self.needs.pair_count
         pairs = _extras.no_pairs(count, g) if count else None
         age = jnp.zeros((), jnp.int32)
-        return DirectionState(
-            g, g, zero, zero, zero, age, self.preconditioner.init(g), pairs
-        )
+        return DirectionState(g, g, zero, zero, zero, age, self.preconditioner.init(g), pairs)
 
     def turn(self, state: DirectionState, move: Move) -> tuple[DirectionState, Turn]:
         """The direction from the new point."""
         g, dy = move.g, move.gd - state.slope
-        usable = tree.once(
-            move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf)
-        )
+        usable = tree.once(move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf))
         secant = Secant(g, move.y, state.d, move.alpha, dy, usable)
         memory = self.preconditioner.cleared(state.metric, move.forget)
         metric, memory = self.preconditioner.advance(memory, secant)
@@ -119,18 +113,12 @@ class Direction:
         slope, dd = slope_after(step, terms), squared_length_after(step, terms)
         descent = -slope / step.gg
 
-        downhill = (
-            (descent > self._least_descent) & jnp.isfinite(slope) & jnp.isfinite(dd)
-        )
-        keep = (
-            move.stepped & downhill & (step.gg > 0) & ~jnp.asarray(self.restart(step))
-        )
+        downhill = (descent > self._least_descent) & jnp.isfinite(slope) & jnp.isfinite(dd)
+        keep = move.stepped & downhill & (step.gg > 0) & ~jnp.asarray(self.restart(step))
         keep = tree.once(keep)
         beta, y_weight, g_weight = (jnp.where(keep, term, 0) for term in terms)
         d = tree.add_scaled(
-            metric.apply(g_weight - 1, y_weight if has_y_term(terms) else None),
-            beta,
-            state.d,
+            metric.apply(g_weight - 1, y_weight if has_y_term(terms) else None), beta, state.d
         )
         gg, broke = step.gg, np.False_
         if not isinstance(self.preconditioner, Identity):

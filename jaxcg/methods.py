@@ -109,15 +109,10 @@ _TABLE = {
     "dk": Method(dai_kou_floor(beta.dai_kou()), restart=_PERIODIC),
     "ddl": Method(beta.descent_dai_liao()),
     "hus": Method(nonnegative(minimum(polak_ribiere, fletcher_reeves)), _STRONG),
-    "gn": Method(
-        between(polak_ribiere, scaled(fletcher_reeves, -1), fletcher_reeves), _STRONG
-    ),
+    "gn": Method(between(polak_ribiere, scaled(fletcher_reeves, -1), fletcher_reeves), _STRONG),
     "tas": Method(beta.touati_ahmed_storey, _STRONG),
     "hdy": Method(
-        maximum(
-            scaled(dai_yuan, (_SIGMA - 1) / (1 + _SIGMA)),
-            minimum(hestenes_stiefel, dai_yuan),
-        ),
+        maximum(scaled(dai_yuan, (_SIGMA - 1) / (1 + _SIGMA)), minimum(hestenes_stiefel, dai_yuan)),
         _WEAK,
     ),
     "hdyz": Method(nonnegative(minimum(hestenes_stiefel, dai_yuan)), _WEAK),
@@ -126,9 +121,7 @@ _TABLE = {
     "dai-hybrid": Method(beta.dai_hybrid, _WEAK),
     "mdy": Method(beta.ivan_lajan(), search.grippo_lucidi()),
     "hybrid": Method(between(perry, hestenes_stiefel, dai_yuan), _ANDREI, _POWELL),
-    "andrei-ac": Method(
-        between(hestenes_stiefel, polak_ribiere, dai_yuan), _ANDREI, _POWELL
-    ),
+    "andrei-ac": Method(between(hestenes_stiefel, polak_ribiere, dai_yuan), _ANDREI, _POWELL),
     "andrei-an": Method(between(perry, polak_ribiere, dai_yuan), _ANDREI, _POWELL),
     "ahybridm": Method(
         between(modified_secant(perry), hestenes_stiefel, dai_yuan),
@@ -174,9 +167,7 @@ def get(name: str) -> Method:
         raise TypeError(f"name must be a string, but got {checks.describe(name)}.")
     key = _canonical(name)
     if key == "auto":
-        raise ValueError(
-            "'auto' has no fixed parts: they depend on the problem's size."
-        )
+        raise ValueError("'auto' has no fixed parts: they depend on the problem's size.")
     return _TABLE[key]
 
 
@@ -203,11 +194,7 @@ def _auto(size: int, preconditioner: PreconditionerLike | None) -> Method:
         else:
             preconditioner = False
     if isinstance(preconditioner, Preconditioner):
-        return Method(
-            beta.shanno,
-            _LEARNT_SEARCH,
-            preconditioner=preconditioner,
-        )
+        return Method(beta.shanno, _LEARNT_SEARCH, preconditioner=preconditioner)
     return replace(_TABLE["dk"], preconditioner=preconditioner)
 
 
@@ -241,9 +228,7 @@ class Choice:
         """What a saved state records of the method."""
         if isinstance(self.method, str):
             return self.method
-        return label(
-            self.method.rule if isinstance(self.method, Method) else self.method
-        )
+        return label(self.method.rule if isinstance(self.method, Method) else self.method)
 
     def resolve(self, size: int) -> Method:
         """The parts for a problem with `size` variables."""
@@ -251,8 +236,6 @@ class Choice:
             auto = self.method == "auto"
             base = _auto(size, self.preconditioner) if auto else _TABLE[self.method]
         else:
-            base = (
-                self.method if isinstance(self.method, Method) else Method(self.method)
-            )
+            base = self.method if isinstance(self.method, Method) else Method(self.method)
         parts = {k: v for k, v in vars(self).items() if k != "method" and v is not None}
         return replace(base, **parts)

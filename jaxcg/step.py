@@ -117,9 +117,7 @@ class ThreeTerm(NamedTuple):
 Rule = Callable[[Step], Scalar | ThreeTerm]
 
 
-def with_secant(
-    rule: Rule, step: Step, a: Scalar | float, b: Scalar | float
-) -> Scalar | ThreeTerm:
+def with_secant(rule: Rule, step: Step, a: Scalar | float, b: Scalar | float) -> Scalar | ThreeTerm:
     """What `rule` gives when it reads `a y + b d` in place of y."""
     terms = rule(
         replace(
@@ -131,9 +129,7 @@ def with_secant(
     )
     if not isinstance(terms, ThreeTerm):
         return terms
-    return ThreeTerm(
-        terms.beta + b * terms.y_weight, a * terms.y_weight, terms.g_weight
-    )
+    return ThreeTerm(terms.beta + b * terms.y_weight, a * terms.y_weight, terms.g_weight)
 
 
 def has_y_term(terms: ThreeTerm) -> bool:
@@ -153,9 +149,7 @@ def squared_length_after(step: Step, terms: ThreeTerm) -> Scalar:
     return _product_with_next(terms, slope_after(step, terms), with_d, with_y)
 
 
-def _product_with_next(
-    terms: ThreeTerm, with_g: Scalar, with_d: Scalar, with_y: Scalar
-) -> Scalar:
+def _product_with_next(terms: ThreeTerm, with_g: Scalar, with_d: Scalar, with_y: Scalar) -> Scalar:
     """A vector's product with the next direction, from those with g, d and y."""
     product = (terms.g_weight - 1) * with_g + terms.beta * with_d
     return product + terms.y_weight * with_y if has_y_term(terms) else product

@@ -3,16 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-POWELL = {
-    "hybrid",
-    "andrei-ac",
-    "andrei-an",
-    "ahybridm",
-    "ahybridm+",
-    "ndl1",
-    "ndl2",
-    "ndl3",
-}
+POWELL = {"hybrid", "andrei-ac", "andrei-an", "ahybridm", "ahybridm+", "ndl1", "ndl2", "ndl3"}
 
 
 def direction(name, g, p, d, alpha, f_old, f, pairs, hessian):
@@ -84,8 +75,7 @@ def _unguarded(name, g, p, d, alpha, f_old, f, pairs, hessian):
         "andrei-ac": convex((hs - prp) / (dy - prp), prp, dy),
         "andrei-an": convex((dai_liao(1) - prp) / (dy - prp), prp, dy),
         "ahybridm": convex(andrei_theta, hs, dy),
-        "ahybridm+": max(g @ y / (d @ ybar), 0)
-        - (1 - eta / (s @ s)) * g @ s / (d @ ybar),
+        "ahybridm+": max(g @ y / (d @ ybar), 0) - (1 - eta / (s @ s)) * g @ s / (d @ ybar),
         "ndl1": g @ z / (d @ z) - g @ d / (d @ d),
         "ndl2": dai_liao(1 + ybar @ ybar / (s @ ybar) - s @ ybar / (s @ s), ybar),
         "ndl3": ddl(ybar),
@@ -102,9 +92,7 @@ def _fatemi(g, d, alpha, pairs):
     sy, yy, lengths = S[0] @ Y[0], np.sum(Y**2), norm(S, axis=1)
 
     def beta(M, t):
-        top = -(g @ d) / (2 * M * (1 + t * t)) + (Y @ g - t / (1 + t * t) * S @ g) @ (
-            Y @ d
-        )
+        top = -(g @ d) / (2 * M * (1 + t * t)) + (Y @ g - t / (1 + t * t) * S @ g) @ (Y @ d)
         return top / np.sum((Y @ d) ** 2)
 
     z = max(len(S), 2 * lengths[0] * lengths[1:].sum() / yy)

@@ -38,17 +38,7 @@ def updater(method, preconditioned=False, **options):
     return optimizer(np.eye(N)).init, jax.jit(update)
 
 
-def walk(
-    method,
-    steps,
-    seed=0,
-    quartic=0.05,
-    roughness=0.5,
-    C=None,
-    P=None,
-    x=None,
-    **options,
-):
+def walk(method, steps, seed=0, quartic=0.05, roughness=0.5, C=None, P=None, x=None, **options):
     """Rows (x, f, g, d, α), with α the quadratic part's minimiser times a random factor."""
     random = np.random.default_rng(seed)
     init, update = updater(method, P is not None, **options)
@@ -73,14 +63,10 @@ def test_a_method_gives_the_directions_of_its_paper(name):
     for seed, roughness in enumerate([0.02, 0.02, 0.3, 0.8]):
         rows, pairs = walk(name, 9, seed, roughness=roughness), []
         assert_close(rows[0][3], -rows[0][2])
-        for (x, f_old, p, d, alpha), (_, f, g, new, _) in zip(
-            rows, rows[1:], strict=False
-        ):
+        for (x, f_old, p, d, alpha), (_, f, g, new, _) in zip(rows, rows[1:], strict=False):
             pairs.insert(0, (alpha * d, g - p))
             hessian = A + np.diag(0.6 * x**2)
-            assert_close(
-                new, reference.direction(name, g, p, d, alpha, f_old, f, pairs, hessian)
-            )
+            assert_close(new, reference.direction(name, g, p, d, alpha, f_old, f, pairs, hessian))
 
 
 WITHOUT_REGULARISATION = {
@@ -91,9 +77,7 @@ WITHOUT_REGULARISATION = {
 
 @pytest.mark.parametrize("name", [name for name in ["auto", *NAMES] if name != "mdy"])
 def test_with_exact_steps_on_a_quadratic_a_method_is_linear_cg(name):
-    rows = walk(
-        WITHOUT_REGULARISATION.get(name, name), N + 1, quartic=0.0, roughness=0.0
-    )
+    rows = walk(WITHOUT_REGULARISATION.get(name, name), N + 1, quartic=0.0, roughness=0.0)
     x = rows[0][0]
     residual = d = -A @ x
     for row in rows[:N]:
@@ -115,12 +99,7 @@ def test_a_fixed_preconditioner_is_a_change_of_variables(name):
 
 @pytest.mark.parametrize(
     ("name", "least", "most"),
-    [
-        ("hz", 7 / 8, np.inf),
-        ("dk", 0.5, np.inf),
-        ("m1cg", 0.5, np.inf),
-        ("m2cg", 0.01, np.inf),
-    ]
+    [("hz", 7 / 8, np.inf), ("dk", 0.5, np.inf), ("m1cg", 0.5, np.inf), ("m2cg", 0.01, np.inf)]
     + [(name, 1, 1) for name in ("tths", "ttprp", "ttfr", "mtths")],
 )
 def test_a_rule_descends_as_promised_after_any_step(name, least, most):
@@ -136,14 +115,10 @@ def test_a_rule_descends_as_promised_after_any_step(name, least, most):
 
     def path(noise):
         zero = jnp.zeros(3)
-        (*_, state), descents = jax.lax.scan(
-            step, (zero, zero, zero, optimizer.init(zero)), noise
-        )
+        (*_, state), descents = jax.lax.scan(step, (zero, zero, zero, optimizer.init(zero)), noise)
         return descents, state.restarts
 
-    descents, restarts = jax.jit(jax.vmap(path))(
-        np.random.default_rng(0).normal(size=(500, 8, 4))
-    )
+    descents, restarts = jax.jit(jax.vmap(path))(np.random.default_rng(0).normal(size=(500, 8, 4)))
     assert not restarts.any(), "the safeguard must not be what keeps the promise"
     assert least - 1e-6 <= descents.min() and descents.max() <= most + 1e-6
 
@@ -169,12 +144,7 @@ def test_ivan_and_lajans_t_may_follow_their_ratio():
 
 
 @pytest.mark.parametrize(
-    "rule",
-    [
-        lambda step: step.gg / 0.0,
-        lambda step: jnp.nan,
-        lambda step: 1e3 * step.gg / step.gd,
-    ],
+    "rule", [lambda step: step.gg / 0.0, lambda step: jnp.nan, lambda step: 1e3 * step.gg / step.gd]
 )
 def test_a_direction_that_is_not_finite_or_not_downhill_is_replaced(rule):
     for _, _, g, d, _ in walk(rule, 4):
@@ -203,11 +173,7 @@ def test_shannos_rule_on_the_dense_matrix_is_self_scaled_bfgs():
     rows, H = walk("shanno", 10, preconditioner=precondition.dense()), None
     for (_, _, p, d, alpha), (_, _, g, new, _) in zip(rows, rows[1:], strict=False):
         s, y = alpha * d, g - p
-        H = (
-            np.eye(N) * (s @ y) / (y @ y)
-            if H is None
-            else H * max(1, s @ y / (y @ H @ y))
-        )
+        H = np.eye(N) * (s @ y) / (y @ y) if H is None else H * max(1, s @ y / (y @ H @ y))
         H = bfgs(H, s, y)
         assert_close(new, -H @ g)
 

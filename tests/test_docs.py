@@ -17,9 +17,7 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(
-    page, tmp_path, monkeypatch, lenient
-):
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, lenient):
     text, names = page.read_text(), {"__name__": "page"}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
@@ -39,8 +37,7 @@ def test_the_docstrings_examples_run():
 
 def test_every_method_and_status_has_a_row():
     methods, statuses = (
-        (ROOT / "docs" / name).read_text()
-        for name in ("methods.md", "troubleshooting.md")
+        (ROOT / "docs" / name).read_text() for name in ("methods.md", "troubleshooting.md")
     )
     assert all(f"| `{name}` |" in methods for name in jaxcg.methods.names())
     assert all(f"| `{status.name}` |" in statuses for status in jaxcg.Status)

@@ -22,10 +22,7 @@ EXPECTED = {
 
 def test_no_example_is_left_out():
     # The tests of devices run many_hosts, in two processes.
-    assert {path.stem for path in ROOT.glob("examples/*.py")} == {
-        *EXPECTED,
-        "many_hosts",
-    }
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*EXPECTED, "many_hosts"}
 
 
 @pytest.mark.parametrize("name", EXPECTED)

@@ -15,9 +15,7 @@ CENTRES = np.array([-1.0, 0.5, 2.0])
 
 def nested(p, centre):
     w, b = p["layer"]["w"] - centre, p["b"][0] - centre
-    return (
-        jnp.sum(jnp.array([1.0, 2.0, 3.0]) * w**2 + 0.1 * w**4) + b**2 + 0.5 * b * w[0]
-    )
+    return jnp.sum(jnp.array([1.0, 2.0, 3.0]) * w**2 + 0.1 * w**4) + b**2 + 0.5 * b * w[0]
 
 
 def test_there_are_forty_names():
@@ -46,17 +44,10 @@ def test_a_method_solves_a_batch_of_pytrees_through_both_faces(name, dtype):
         {"method": lambda step: step.gy / step.dy},
         {"method": "m2cg", "preconditioner": precondition.limited_memory(3)},
         {"method": "daniel", "preconditioner": precondition.dense()},
-        {
-            "method": "ttprp",
-            "line_search": search.armijo(),
-            "restart": restart.powell(),
-        },
+        {"method": "ttprp", "line_search": search.armijo(), "restart": restart.powell()},
         {"method": "prp", "line_search": search.accelerated(search.grippo_lucidi())},
         {"method": "mdy", "preconditioner": precondition.dense()},
-        {
-            "method": "ndl2",
-            "line_search": search.strong_wolfe(first_trial=search.slope_ratio()),
-        },
+        {"method": "ndl2", "line_search": search.strong_wolfe(first_trial=search.slope_ratio())},
         {"method": "auto", "preconditioner": False},
         {"method": "auto", "preconditioner": lambda v: v * jnp.array([0.25, 1.0])},
         {"method": beta.dai_liao_plus(beta.descent_dai_liao(p=0.2, q=0.9))},
@@ -92,9 +83,7 @@ def test_dais_hybrid_descends_within_his_bounds_under_wolfe():
 
 def test_a_constant_may_be_traced():
     def calls(t):
-        return jaxcg.minimize(
-            rosenbrock, [-1.2, 1.0], method=beta.dai_liao(t=t), gtol=1e-6
-        )
+        return jaxcg.minimize(rosenbrock, [-1.2, 1.0], method=beta.dai_liao(t=t), gtol=1e-6)
 
     results = jax.vmap(calls)(jnp.array([0.0, 100.0]))
     assert results.success.all() and results.nfev[0] != results.nfev[1]
@@ -102,9 +91,7 @@ def test_a_constant_may_be_traced():
 
 def test_auto_keeps_less_as_the_problem_grows():
     def vectors(n):
-        shapes = jax.eval_shape(
-            jaxcg.scale_by_cg().init, jax.ShapeDtypeStruct((n,), float)
-        )
+        shapes = jax.eval_shape(jaxcg.scale_by_cg().init, jax.ShapeDtypeStruct((n,), float))
         return sum(leaf.size for leaf in jax.tree.leaves(shapes)) // n
 
     assert vectors(100) > 100 > vectors(5000) > 10 > vectors(10**6)
@@ -114,61 +101,21 @@ def test_auto_keeps_less_as_the_problem_grows():
     ("make", "error", "words"),
     [
         (lambda: search.wolfe(c1=0.5, c2=0.1), ValueError, "c1 must be less than c2"),
-        (
-            lambda: search.strong_wolfe(c2=1.5),
-            ValueError,
-            "c2 must be .* between 0 and 1",
-        ),
-        (
-            lambda: search.approximate_wolfe(c1=0.6),
-            ValueError,
-            "c1 must be .* below 0.5",
-        ),
-        (
-            lambda: search.armijo(first_trial=search.quadratic_probe()),
-            ValueError,
-            "probe",
-        ),
-        (
-            lambda: search.wolfe(first_trial=search.shanno_phua),
-            TypeError,
-            "Call it first",
-        ),
-        (
-            lambda: search.accelerated("wolfe"),
-            TypeError,
-            "search must be a line search",
-        ),
-        (
-            lambda: search.grippo_lucidi(c2=0.5),
-            ValueError,
-            "c2 must be a number above 1",
-        ),
+        (lambda: search.strong_wolfe(c2=1.5), ValueError, "c2 must be .* between 0 and 1"),
+        (lambda: search.approximate_wolfe(c1=0.6), ValueError, "c1 must be .* below 0.5"),
+        (lambda: search.armijo(first_trial=search.quadratic_probe()), ValueError, "probe"),
+        (lambda: search.wolfe(first_trial=search.shanno_phua), TypeError, "Call it first"),
+        (lambda: search.accelerated("wolfe"), TypeError, "search must be a line search"),
+        (lambda: search.grippo_lucidi(c2=0.5), ValueError, "c2 must be a number above 1"),
         (lambda: beta.fatemi_m1(m=-1), ValueError, "m must be an int of at least 0"),
         (lambda: beta.dai_liao(tau=1), TypeError, "unexpected keyword argument 'tau'"),
-        (
-            lambda: beta.modified_secant(beta.perry, u="g"),
-            ValueError,
-            "u must be 's' or 'y'",
-        ),
-        (
-            lambda: beta.nonnegative(beta.hager_zhang),
-            TypeError,
-            r"hager_zhang\(\.\.\.\)",
-        ),
+        (lambda: beta.modified_secant(beta.perry, u="g"), ValueError, "u must be 's' or 'y'"),
+        (lambda: beta.nonnegative(beta.hager_zhang), TypeError, r"hager_zhang\(\.\.\.\)"),
         (lambda: beta.minimum(beta.perry, 0), TypeError, "must be a function"),
         (lambda: restart.periodic(0), ValueError, "period must be"),
         (lambda: precondition.limited_memory(0), ValueError, "m must be"),
-        (
-            lambda: Method(beta.perry, restart=restart.powell),
-            TypeError,
-            "Call it first",
-        ),
-        (
-            lambda: Method(beta.perry, preconditioner=np.eye(2)),
-            TypeError,
-            "preconditioner must",
-        ),
+        (lambda: Method(beta.perry, restart=restart.powell), TypeError, "Call it first"),
+        (lambda: Method(beta.perry, preconditioner=np.eye(2)), TypeError, "preconditioner must"),
         (lambda: jaxcg.methods.get("auto"), ValueError, "size"),
         (lambda: jaxcg.cg("hzz"), ValueError, "Did you mean 'hz'"),
     ],
@@ -194,9 +141,7 @@ def test_a_combination_that_cannot_work_is_refused(options, words):
 
 
 def test_a_preconditioner_that_is_not_positive_definite_is_passed_over():
-    result = jaxcg.minimize(
-        lambda x: jnp.sum((x - 1) ** 2), [0, 3], preconditioner=lambda v: -v
-    )
+    result = jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 3], preconditioner=lambda v: -v)
     assert result.success
     np.testing.assert_allclose(result.x, 1)
 

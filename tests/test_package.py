@@ -65,9 +65,7 @@ def test_a_module_imports_nothing_from_a_later_layer():
         own = layer[path.relative_to(root).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcg"):
-                parts = node.module.split(".")[1:2] or [
-                    alias.name for alias in node.names
-                ]
+                parts = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert all(layer[part] <= own for part in parts), (path, node.module)
 
 
@@ -80,6 +78,4 @@ assert jax.config.values == before
 assert not {"matplotlib", "pandas", "sif2jax", "tqdm", "jaxcg.study"} & set(sys.modules)
 assert not jax.live_arrays()
 """
-    subprocess.run(
-        [sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1]
-    )
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1])

@@ -24,9 +24,7 @@ def beta_of(rule: Rule, step: Step) -> Scalar:
 
 
 def number_or_function(check: checks.Check) -> checks.Check:
-    return lambda name, value: (checks.function if callable(value) else check)(
-        name, value
-    )
+    return lambda name, value: (checks.function if callable(value) else check)(name, value)
 
 
 def s_or_y(name: str, value: Any) -> None:

@@ -92,9 +92,7 @@ def nezhadhosein(
 
 
 @parametric(delta=checks.nonnegative, u=s_or_y)
-def andrei_plus(
-    step: Step, *, delta: float = 1.0, u: Literal["s", "y"] = "s"
-) -> Scalar:
+def andrei_plus(step: Step, *, delta: float = 1.0, u: Literal["s", "y"] = "s") -> Scalar:
     """β = max(g·y / d·ȳ, 0) − (1 − delta η / ‖s‖²) g·s / d·ȳ (Andrei, 2010, 3.17)."""
 
     def truncated(modified: Step) -> Scalar:

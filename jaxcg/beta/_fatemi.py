@@ -13,9 +13,7 @@ from jaxcg._tree import Scalar
 from jaxcg.step import Pairs, Step
 
 
-def _family(
-    step: Step, pairs: Pairs, t: Scalar, gs: Array, penalty: Scalar | float
-) -> Scalar:
+def _family(step: Step, pairs: Pairs, t: Scalar, gs: Array, penalty: Scalar | float) -> Scalar:
     """β = [Σ (g·yᵢ − t g·sᵢ / (1 + t²)) d·yᵢ − penalty g·d] / Σ (d·yᵢ)² (2.4)."""
     # Dividing through by d·y keeps fourth powers of the gradient out of the sums.
     weights = pairs.dy / step.dy
@@ -24,9 +22,7 @@ def _family(
 
 
 @parametric(m=checks.count(0), gamma1=checks.positive, gamma2=checks.positive)
-def fatemi_m1(
-    step: Step, *, m: int = 5, gamma1: float = 1.0, gamma2: float = 2.0
-) -> Scalar:
+def fatemi_m1(step: Step, *, m: int = 5, gamma1: float = 1.0, gamma2: float = 2.0) -> Scalar:
     """M1Cg (Fatemi, equations 3.13, 3.2 and 3.4). With m = 0 it is Hager and Zhang's."""
     pairs = step.pairs(m + 1)
     lengths, yy = jnp.sqrt(pairs.ss), jnp.sum(pairs.yy)
@@ -36,9 +32,7 @@ def fatemi_m1(
 
 
 @parametric(m=checks.count(0), gamma3=checks.positive, gamma4=checks.positive)
-def fatemi_m2(
-    step: Step, *, m: int = 5, gamma3: float = 0.98, gamma4: float = 0.01
-) -> Scalar:
+def fatemi_m2(step: Step, *, m: int = 5, gamma3: float = 0.98, gamma4: float = 0.01) -> Scalar:
     """M2Cg (Fatemi, equations 3.20 and 3.21, with pₖ = α)."""
     pairs = step.pairs(m + 1)
     lengths, yy = jnp.sqrt(pairs.ss), jnp.sum(pairs.yy)

@@ -40,9 +40,7 @@ class Dense(Preconditioner):
     def cleared(self, memory: DenseMemory, condition: Scalar) -> DenseMemory:
         return memory._replace(learnt=memory.learnt & ~condition)
 
-    def advance(
-        self, memory: DenseMemory, secant: Secant
-    ) -> tuple[Metric, DenseMemory]:
+    def advance(self, memory: DenseMemory, secant: Secant) -> tuple[Metric, DenseMemory]:
         g, y, d = join(secant.g), join(secant.y), join(secant.d)
         learnt = memory.learnt
         Hg, Hy = (jnp.where(learnt, tree.times(memory.matrix, v), v) for v in (g, y))
@@ -52,19 +50,13 @@ class Dense(Preconditioner):
         # The first pair sets the scale. Later ones may only raise it: BFGS mends a
         # matrix that is too large much sooner than one too small (Al-Baali, 1998).
         fit = tree.ratio(secant.alpha * secant.dy, yHy)
-        scale = jnp.where(
-            usable,
-            jnp.where(learnt, jnp.maximum(fit, 1), fit),
-            1,
-        )
+        scale = jnp.where(usable, jnp.where(learnt, jnp.maximum(fit, 1), fit), 1)
         scale = tree.once(scale)
         Hg, Hy, yHy = scale * Hg, scale * Hy, scale * yHy
 
         # H + d wᵀ + w dᵀ is the BFGS update.
         inverse = jnp.where(usable, tree.ratio(1, secant.dy), 0)
-        w = jnp.where(
-            usable, inverse * (0.5 * (secant.alpha + inverse * yHy) * d - Hy), 0
-        )
+        w = jnp.where(usable, inverse * (0.5 * (secant.alpha + inverse * yHy) * d - Hy), 0)
         H = jnp.where(learnt, memory.matrix, jnp.eye(g.size, dtype=g.dtype))
         matrix = scale * H + (d[:, None] * w[None] + w[:, None] * d[None])
 

@@ -56,9 +56,7 @@ class LimitedMemory(Preconditioner):
             jnp.zeros(m, bool),
         )
 
-    def cleared(
-        self, memory: LimitedMemoryState, condition: Scalar
-    ) -> LimitedMemoryState:
+    def cleared(self, memory: LimitedMemoryState, condition: Scalar) -> LimitedMemoryState:
         return memory._replace(
             held=memory.held & ~condition, gamma=jnp.where(condition, 1, memory.gamma)
         )
@@ -75,10 +73,7 @@ class LimitedMemory(Preconditioner):
 
         # Writing before reading lets the compiler update the rows in place.
         rows = tree.set_pair(
-            memory.rows,
-            memory.slot,
-            tree.scale(norm * secant.alpha, secant.d),
-            tree.scale(norm, y),
+            memory.rows, memory.slot, tree.scale(norm * secant.alpha, secant.d), tree.scale(norm, y)
         )
         products = tree.dot_rows(rows, g)
         newest = jnp.arange(self.m, dtype=jnp.int32) == memory.slot
@@ -86,18 +81,14 @@ class LimitedMemory(Preconditioner):
         r_inverse = jnp.where(older[:, None] & older[None], memory.r_inverse, 0)
 
         Sg, Yg = jnp.where(older[None], products.reshape(-1, 2).T, 0)
-        Sy, Yy = jnp.where(
-            older[None], (products - memory.products).reshape(-1, 2).T, 0
-        )
+        Sy, Yy = jnp.where(older[None], (products - memory.products).reshape(-1, 2).T, 0)
         ug, uy = tree.times(r_inverse, Sg), tree.times(r_inverse, Sy)
         wg = ug + gamma * (tree.times(memory.yy, ug) - Yg)
         wy = uy + gamma * (tree.times(memory.yy, uy) - Yy)
 
         def apply(a: Scalar, b: Scalar | None) -> Vector:
             u, w = (a * ug, a * wg) if b is None else (a * ug + b * uy, a * wg + b * wy)
-            weights = jnp.stack(
-                [tree.times(r_inverse.T, w), -gamma * u], axis=1
-            ).ravel()
+            weights = jnp.stack([tree.times(r_inverse.T, w), -gamma * u], axis=1).ravel()
             scaled = mix(gamma * a, g, None if b is None else gamma * b, y)
             return tree.add_scaled(scaled, 1.0, tree.combine_rows(weights, rows))
 

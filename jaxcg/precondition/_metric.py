@@ -57,12 +57,7 @@ def mix(a: Any, g: Vector, b: Any, y: Vector) -> Vector:
 
 def metric_from(secant: Secant, Pg: Vector, Py: Vector) -> Metric:
     g, y = secant.g, secant.y
-    return Metric(
-        tree.dot(g, Pg),
-        tree.dot(g, Py),
-        tree.dot(y, Py),
-        lambda a, b: mix(a, Pg, b, Py),
-    )
+    return Metric(tree.dot(g, Pg), tree.dot(g, Py), tree.dot(y, Py), lambda a, b: mix(a, Pg, b, Py))
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,7 @@
 
 from jaxcg.search._acceleration import accelerated
 from jaxcg.search._backtracking import armijo, grippo_lucidi
-from jaxcg.search._first_trial import (
-    predicted,
-    quadratic_probe,
-    shanno_phua,
-    slope_ratio,
-)
+from jaxcg.search._first_trial import predicted, quadratic_probe, shanno_phua, slope_ratio
 from jaxcg.search._machine import Outcome
 from jaxcg.search._wolfe import approximate_wolfe, strong_wolfe, wolfe
 

@@ -7,15 +7,7 @@ import numpy as np
 
 from jaxcg._tree import Scalar, select
 from jaxcg.search._interpolate import secant_fraction
-from jaxcg.search._machine import (
-    Line,
-    LineSearch,
-    Outcome,
-    Point,
-    SearchState,
-    check,
-    code,
-)
+from jaxcg.search._machine import Line, LineSearch, Outcome, Point, SearchState, check, code
 
 # Stages of our own. Those of the inner search are not negative.
 _LEAPING, _RETURNING = np.int32(-1), np.int32(-2)
@@ -32,9 +24,7 @@ class Accelerated(LineSearch):
     def start(self, previous: SearchState, line: Line) -> SearchState:
         return self.inner.start(previous, line)
 
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         searched = _leap(self.inner.update(state, trial, descent), trial)
         return select(state.stage < 0, _land(state, trial), searched)
 
@@ -42,27 +32,17 @@ class Accelerated(LineSearch):
 def _leap(state: SearchState, trial: Point) -> SearchState:
     """Turn an acceptance into one more trial."""
     alpha = trial.alpha * secant_fraction(state.slope, trial.slope)
-    leaps = (
-        (state.outcome == code(Outcome.ACCEPTED))
-        & (alpha < jnp.inf)
-        & (alpha != trial.alpha)
-    )
-    leaping = state._replace(
-        alpha=alpha, outcome=code(Outcome.SEARCHING), stage=_LEAPING
-    )
+    leaps = (state.outcome == code(Outcome.ACCEPTED)) & (alpha < jnp.inf) & (alpha != trial.alpha)
+    leaping = state._replace(alpha=alpha, outcome=code(Outcome.SEARCHING), stage=_LEAPING)
     return select(leaps, leaping, state)
 
 
 def _land(state: SearchState, trial: Point) -> SearchState:
     """Accept the leap, or go back: only the latest trial has its gradient at hand."""
-    state = state._replace(
-        trials=state.trials + 1, shortcut=jnp.zeros_like(state.shortcut)
-    )
+    state = state._replace(trials=state.trials + 1, shortcut=jnp.zeros_like(state.shortcut))
     good = (state.stage == _RETURNING) | (trial.value <= state.low.value + state.noise)
     accepted = state._replace(outcome=code(Outcome.ACCEPTED), low=trial)
-    return select(
-        good, accepted, state._replace(alpha=state.low.alpha, stage=_RETURNING)
-    )
+    return select(good, accepted, state._replace(alpha=state.low.alpha, stage=_RETURNING))
 
 
 def accelerated(search: LineSearch) -> LineSearch:

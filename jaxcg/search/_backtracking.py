@@ -45,9 +45,7 @@ class Armijo(LineSearch):
     def start(self, previous: SearchState, line: Line) -> SearchState:
         return begin(previous, line, self.first_trial.formula(previous, line))
 
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         state = observe(state, trial)
         accept = decreases(state, trial, self.c1)
         state = _shrunk(state, self.shrink, ~accept)
@@ -66,24 +64,18 @@ class GrippoLucidi(LineSearch):
         rho2 = jnp.minimum(self.delta, self.c1)
         return begin(previous, line, ratio(-line.slope, rho2 * line.dd))
 
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         assert descent is not None
         state = observe(state, trial)
         armijo = decreases(state, trial, self.delta)
         accept = armijo & (descent >= self.c1) & (descent <= self.c2)
         # `low` is the best Armijo point, and `stage` counts those refused.
-        better = armijo & (
-            (state.stage == 0) | (trial.value < state.low.value - state.noise)
-        )
+        better = armijo & ((state.stage == 0) | (trial.value < state.low.value - state.noise))
         state = _shrunk(state, self.shrink, ~armijo)._replace(
             low=select(better, trial, state.low),
             stage=state.stage + armijo.astype(state.stage.dtype),
         )
-        return conclude(
-            state, trial, accept, (state.stage >= _REFUSALS) | (state.alpha == 0)
-        )
+        return conclude(state, trial, accept, (state.stage >= _REFUSALS) | (state.alpha == 0))
 
 
 def armijo(
@@ -94,9 +86,7 @@ def armijo(
     checks.fraction("shrink", shrink)
     _first_trial.check("first_trial", first_trial)
     if first_trial.probe:
-        raise ValueError(
-            "first_trial cannot be a probe: armijo() fits no model that could use it."
-        )
+        raise ValueError("first_trial cannot be a probe: armijo() fits no model that could use it.")
     return Armijo(c1, shrink, first_trial)
 
 

@@ -46,20 +46,14 @@ def narrow(state: SearchState, trial: Point, c1: float) -> tuple[SearchState, Sc
         a.alpha + jnp.clip(fraction, _NEAR_LOW, _NEAR_HIGH) * (b.alpha - a.alpha),
         _middle(low.alpha, high.alpha, state.reach),
     )
-    alpha = jnp.where(
-        bracketed, inside, _beyond(a.alpha, b.alpha, fraction, state.reach)
-    )
+    alpha = jnp.where(bracketed, inside, _beyond(a.alpha, b.alpha, fraction, state.reach))
 
     alpha = once(alpha)
 
     blind = ~bracketed | ((low.alpha == 0) & ~fitted)
     most = float(jnp.finfo(alpha.dtype).eps) ** -1
-    old_width = jnp.where(
-        state.high.alpha > 0, state.high.alpha - state.low.alpha, jnp.inf
-    )
-    collapsed = ~(alpha > low.alpha) | ~(
-        alpha < jnp.where(bracketed, high.alpha, jnp.inf)
-    )
+    old_width = jnp.where(state.high.alpha > 0, state.high.alpha - state.low.alpha, jnp.inf)
+    collapsed = ~(alpha > low.alpha) | ~(alpha < jnp.where(bracketed, high.alpha, jnp.inf))
     state = state._replace(
         alpha=alpha,
         low=low,
@@ -71,9 +65,7 @@ def narrow(state: SearchState, trial: Point, c1: float) -> tuple[SearchState, Sc
 
 
 def _middle(low: Scalar, high: Scalar, reach: Scalar) -> Scalar:
-    middle = jnp.where(
-        high > _WIDE * low, jnp.sqrt(low) * jnp.sqrt(high), low + (high - low) / 2
-    )
+    middle = jnp.where(high > _WIDE * low, jnp.sqrt(low) * jnp.sqrt(high), low + (high - low) / 2)
     return jnp.where(low > 0, middle, high / reach)
 
 

@@ -75,9 +75,7 @@ def _predicted(previous: SearchState, line: Line) -> Scalar:
     if line.natural:
         return jnp.where(line.cold, line.guess, 1)
     end = previous.low
-    best = end.alpha * jnp.minimum(
-        secant_fraction(previous.slope, end.slope), FIRST_REACH
-    )
+    best = end.alpha * jnp.minimum(secant_fraction(previous.slope, end.slope), FIRST_REACH)
     change = ratio(line.slope, previous.slope) * ratio(previous.dd, line.dd)
     return jnp.where(line.cold, line.guess, best * jnp.sqrt(change))
 

@@ -44,16 +44,13 @@ def _cubic(value: Scalar, slope: Scalar) -> Scalar:
     b, c = 3 * value + 2 - slope, slope - 1 - 2 * value
     discriminant = b * b + 3 * c
     denominator = b + jnp.sqrt(jnp.maximum(discriminant, 0))
-    return jnp.where(
-        (discriminant >= 0) & (denominator > 0), ratio(1, denominator), jnp.inf
-    )
+    return jnp.where((discriminant >= 0) & (denominator > 0), ratio(1, denominator), jnp.inf)
 
 
 def _power(secant: Scalar, degree: Scalar) -> Scalar:
     """The minimum of −t + c t^degree. A cubic backs off too slowly from such growth."""
     # It only places a trial, so float32 will do, and is much the quicker.
     base, root = (
-        a.astype(jnp.float32)
-        for a in (jnp.clip(secant, 1e-37, 1), jnp.maximum(degree, 3) - 1)
+        a.astype(jnp.float32) for a in (jnp.clip(secant, 1e-37, 1), jnp.maximum(degree, 3) - 1)
     )
     return jnp.exp(jnp.log(base) / root).astype(secant.dtype)

@@ -90,22 +90,7 @@ def blank(dtype: np.dtype) -> SearchState:
     """The state before any line."""
     zero, none, no = np.zeros((), dtype), np.int32(0), np.False_
     origin = Point(zero, zero, zero)  # pyright: ignore[reportArgumentType]
-    fields = (
-        zero,
-        none,
-        none,
-        zero,
-        zero,
-        origin,
-        origin,
-        zero,
-        zero,
-        zero,
-        zero,
-        no,
-        zero,
-        none,
-    )
+    fields = (zero, none, none, zero, zero, origin, origin, zero, zero, zero, zero, no, zero, none)
     return SearchState(*fields)  # pyright: ignore[reportArgumentType]
 
 
@@ -126,9 +111,7 @@ class LineSearch(abc.ABC):
         """The state at the first trial of a new line."""
 
     @abc.abstractmethod
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         """The state after `trial`.
 
         `descent` is −g·d / ‖g‖² for the direction that would follow the trial.
@@ -177,9 +160,7 @@ def bottomless(value: Scalar, slope: Scalar, first_slope: Scalar) -> Scalar:
     return (value < -float(info.max) * float(info.eps)) & (slope <= 0.5 * first_slope)
 
 
-def conclude(
-    state: SearchState, trial: Point, accept: Scalar, give_up: Scalar
-) -> SearchState:
+def conclude(state: SearchState, trial: Point, accept: Scalar, give_up: Scalar) -> SearchState:
     """Set the outcome of a state that already names its next trial."""
     farthest = state.low.alpha >= float(jnp.finfo(trial.alpha.dtype).max)
     unbounded = bottomless(trial.value, trial.slope, state.slope) | farthest

@@ -35,9 +35,7 @@ def rounding(value: Scalar, eps: float) -> Scalar:
     return _ROUNDINGS * eps * jnp.abs(value)
 
 
-def carried(
-    noise: Scalar, limits: Limits, epsilon: float | None
-) -> tuple[Scalar, Scalar]:
+def carried(noise: Scalar, limits: Limits, epsilon: float | None) -> tuple[Scalar, Scalar]:
     """The noise with which a new line starts, and the most it may become."""
     relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
     most = relative * limits.magnitude

@@ -52,9 +52,7 @@ class _Bracketing(LineSearch):
     def start(self, previous: SearchState, line: Line) -> SearchState:
         return begin(previous, line, self.first_trial.formula(previous, line))
 
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         state = observe(state, trial)
         accept = self.accepts(state, trial)
         if self.first_trial.probe:
@@ -98,22 +96,15 @@ class ApproximateWolfe(Wolfe):
         in_range = (trial.slope >= self.c2 * state.slope) & (
             trial.slope <= (2 * self.c1 - 1) * state.slope
         )
-        wolfe = super().accepts(state, trial) | (
-            in_range & (trial.value <= state.noise)
-        )
+        wolfe = super().accepts(state, trial) | (in_range & (trial.value <= state.noise))
         # So loose a c2 suits CG only once interpolation has had its turns.
         on_target = jnp.abs(trial.slope) <= -self.aim * state.slope
         return wolfe & (on_target | (state.trials > 2))
 
-    def update(
-        self, state: SearchState, trial: Point, descent: Scalar | None
-    ) -> SearchState:
+    def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         after = super().update(state, trial, descent)
         fall = -trial.alpha * state.slope
-        fits = (
-            quadratic_misfit(state.slope, trial)
-            <= self.quadratic * fall + 2 * after.noise
-        )
+        fits = quadratic_misfit(state.slope, trial) <= self.quadratic * fall + 2 * after.noise
         quadratic = fits & (state.quadratic | (fall > _SIGNAL * after.noise))
         fraction = secant_fraction(state.slope, trial.slope)
         shortcut = (
@@ -123,14 +114,10 @@ class ApproximateWolfe(Wolfe):
             & (fraction < _FARTHEST)
             & (jnp.abs(fraction - 1) > _CLOSE)
         )
-        return after._replace(
-            quadratic=quadratic, shortcut=jnp.where(shortcut, fraction, 0)
-        )
+        return after._replace(quadratic=quadratic, shortcut=jnp.where(shortcut, fraction, 0))
 
 
-def wolfe(
-    c1: float = 1e-4, c2: float = 0.9, *, first_trial: FirstTrial = _PREDICTED
-) -> LineSearch:
+def wolfe(c1: float = 1e-4, c2: float = 0.9, *, first_trial: FirstTrial = _PREDICTED) -> LineSearch:
     """The weak Wolfe conditions: φ(α) ≤ φ(0) + c1 α φ′(0) and φ′(α) ≥ c2 φ′(0)."""
     return Wolfe(c1, c2, first_trial)
 

@@ -21,15 +21,11 @@ def to_front(
     """`(x0s, args)` with the problems along axis 0, which leaves have it, and its size."""
     paths, structure = jax.tree.flatten_with_path((x0s, args))
     leaves, batched, sizes = [], [], {}
-    for (path, leaf), axis in zip(
-        paths, _axis_of_each_leaf(x0s, args, in_axes), strict=True
-    ):
+    for (path, leaf), axis in zip(paths, _axis_of_each_leaf(x0s, args, in_axes), strict=True):
         name = ("x0s", "args")[path[0].idx] + jax.tree_util.keystr(path[1:])
         has_axis = axis is not None and is_array(leaf) and leaf.ndim > 0
         if has_axis and not -leaf.ndim <= axis < leaf.ndim:
-            raise ValueError(
-                f"in_axes gives axis {axis} for {name}, which has shape {leaf.shape}."
-            )
+            raise ValueError(f"in_axes gives axis {axis} for {name}, which has shape {leaf.shape}.")
         if has_axis:
             sizes[name] = leaf.shape[axis]
         order = np.moveaxis if isinstance(leaf, np.ndarray) else jax.numpy.moveaxis
@@ -73,16 +69,12 @@ def _axis_of_each_leaf(x0s: PyTree, args: tuple[Any, ...], in_axes: Any) -> list
     )
 
 
-def batch_mesh(
-    inputs: PyTree, batched: PyTree, count: int
-) -> tuple[Any, tuple[str, ...]]:
+def batch_mesh(inputs: PyTree, batched: PyTree, count: int) -> tuple[Any, tuple[str, ...]]:
     """The mesh of the batch, and the axes of it that the problems are spread over.
 
     Where the compiler chooses the sharding it cannot be read, so all such axes count.
     """
-    for leaf, has_axis in zip(
-        jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True
-    ):
+    for leaf, has_axis in zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True):
         sharding = jax.typeof(leaf).sharding
         mesh = sharding.mesh
         if not has_axis or mesh.empty:
@@ -102,7 +94,5 @@ def resharded(inputs: PyTree, mesh: Any, specs: PyTree) -> PyTree:
     if any(kind != AxisType.Explicit for kind in mesh.axis_types):
         return inputs
     return jax.tree.map(
-        lambda a, spec: jax.sharding.reshard(a, NamedSharding(mesh, spec)),
-        inputs,
-        specs,
+        lambda a, spec: jax.sharding.reshard(a, NamedSharding(mesh, spec)), inputs, specs
     )

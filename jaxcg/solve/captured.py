@@ -37,9 +37,7 @@ _SETTINGS = (types.SimpleNamespace, argparse.Namespace)
 def snapshot(roots: Iterable[Any]) -> Snapshot:
     """What can be reached from `roots`, nearest first."""
     found: Snapshot = {}
-    queue: list[tuple[tuple[Any, ...], Any]] = [
-        ((i,), root) for i, root in enumerate(roots)
-    ]
+    queue: list[tuple[tuple[Any, ...], Any]] = [((i,), root) for i, root in enumerate(roots)]
     seen = set()
     for route, holder in queue:
         if isinstance(holder, _ATOMS) or id(holder) in seen or is_array(holder):

@@ -22,9 +22,7 @@ from jaxcg.solve.result import Result
 
 def constant(values: PyTree) -> PyTree:
     """`values`, hidden from differentiation."""
-    return jax.tree.map(
-        lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, values
-    )
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, values)
 
 
 def attach(objective: Objective, parameters: Parameters, result: Result) -> Result:
@@ -37,9 +35,7 @@ def attach(objective: Objective, parameters: Parameters, result: Result) -> Resu
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(
-    objective: Objective, parameters: Parameters, found: Any, success: Scalar
-) -> Any:
+def _solution(objective: Objective, parameters: Parameters, found: Any, success: Scalar) -> Any:
     return found
 
 
@@ -53,18 +49,14 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
     leaves, structure = jax.tree.flatten(parameters)
     given = structure.flatten_up_to(tangents[0])
     varied = [
-        i
-        for i, t in enumerate(given)
-        if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+        i for i, t in enumerate(given) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
     ]
     theta, d_theta = [leaves[i] for i in varied], [given[i] for i in varied]
 
     def evaluate(x: Vector, theta: list[Any]) -> tuple[Scalar, Vector, PyTree]:
         values = dict(zip(varied, theta, strict=True))
-        merged = structure.unflatten(
-            [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        _, f, g, aux = objective.evaluate(x, merged)
+        merged = structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        f, g, aux = objective.evaluate(x, merged)
         return f.astype(objective.returned_dtype), g, aux
 
     # As g is zero, the value changes only through θ. That holds at a singular H too.
@@ -83,9 +75,7 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
     dx = _solved(hessian_times, solve, b, success)
     dx = tree.cast_like(dx, x)
     (df,) = _solved(lambda v: v, lambda b: (b, jnp.asarray(True)), [df], success)
-    _, d_aux = jax.jvp(
-        lambda x, theta: evaluate(x, theta)[2], (x, theta), (dx, d_theta)
-    )
+    _, d_aux = jax.jvp(lambda x, theta: evaluate(x, theta)[2], (x, theta), (dx, d_theta))
     return solution, (dx, df, d_aux)
 
 

@@ -80,13 +80,7 @@ def _conjugate_gradients(times: Times, b: Vector, eps: float) -> tuple[Vector, S
         rr = tree.dot(residual, residual)
         d = tree.add_scaled(residual, rr / s.rr, s.d)
         return _State(
-            tree.add_scaled(s.v, alpha, s.d),
-            residual,
-            d,
-            rr,
-            largest,
-            s.steps + 1,
-            definite,
+            tree.add_scaled(s.v, alpha, s.d), residual, d, rr, largest, s.steps + 1, definite
         )
 
     start = _State(
@@ -98,9 +92,7 @@ def _conjugate_gradients(times: Times, b: Vector, eps: float) -> tuple[Vector, S
         jnp.zeros((), jnp.int32),
         jnp.asarray(True),
     )
-    end = lax.while_loop(
-        lambda s: (s.rr > enough) & s.definite & (s.steps < most), step, start
-    )
+    end = lax.while_loop(lambda s: (s.rr > enough) & s.definite & (s.steps < most), step, start)
     return tree.scale(norm, end.v), end.definite & (end.rr <= enough)
 
 

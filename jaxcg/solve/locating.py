@@ -71,9 +71,7 @@ class RoundingTest(GradientTest):
         fewest = min(max(2 * tree.size(state.x), _FEWEST_IDLE), _MOST_IDLE)
         patience = (fewest + state.nit // _ITERATIONS_PER_IDLE).astype(alpha.dtype)
         evidence = jnp.where(
-            negligible & (alpha > 0),
-            0.5,
-            jnp.where(alpha <= old.shortest, 1 / patience, 0),
+            negligible & (alpha > 0), 0.5, jnp.where(alpha <= old.shortest, 1 / patience, 0)
         )
         evidence = jnp.where(before.is_in(Phase.RECOVER), 1, evidence)
         settled = jnp.where(progress, 0, old.settled + evidence)
@@ -86,9 +84,7 @@ class RoundingTest(GradientTest):
 
         level = state.g_norm == 0
         # A long step from a faint slope to none has run out of digits, not of slope.
-        fall = (
-            watch.f_start - state.f - rounding(watch.f_start, self.objective.value_eps)
-        )
+        fall = watch.f_start - state.f - rounding(watch.f_start, self.objective.value_eps)
         faint = (before.g_norm * length).astype(fall.dtype) < eps * fall
         faded = level & faint & (_UNITS * length > watch.x_largest)
         exhausted = watching.exhausted(watch, state.g_norm, state.nit, state.x)
@@ -104,13 +100,8 @@ class RoundingTest(GradientTest):
     ) -> Scalar:
         fraction = secant_fraction(search.slope, trial.slope)
         bend = trial.alpha * (trial.slope - search.slope)
-        fits = (
-            quadratic_misfit(search.slope, trial)
-            <= _NOT_QUADRATIC * bend + 2 * search.noise
-        )
-        polishes = (
-            (trial.alpha == watch.shortest) & fits & (fraction > 0) & (fraction < 1)
-        )
+        fits = quadratic_misfit(search.slope, trial) <= _NOT_QUADRATIC * bend + 2 * search.noise
+        polishes = (trial.alpha == watch.shortest) & fits & (fraction > 0) & (fraction < 1)
         return jnp.where(polishes, fraction, otherwise)
 
     def adjusted(
@@ -119,9 +110,7 @@ class RoundingTest(GradientTest):
         """A search that is shrinking its step stops at the shortest trial on the way."""
         shrinking = search.low.alpha == 0
         shortest = jnp.where(
-            shrinking & (tried == watch.shortest),
-            watch.shortest / _FINER,
-            watch.shortest,
+            shrinking & (tried == watch.shortest), watch.shortest / _FINER, watch.shortest
         )
         passes = shrinking & (search.alpha < shortest) & (tried > shortest)
         return watch._replace(shortest=shortest), search._replace(
@@ -136,9 +125,7 @@ class RoundingTest(GradientTest):
 
         def moved(leaf: Scalar, slope: Scalar) -> Scalar:
             if jnp.iscomplexobj(leaf):
-                return lax.complex(
-                    moved(leaf.real, slope.real), moved(leaf.imag, slope.imag)
-                )
+                return lax.complex(moved(leaf.real, slope.real), moved(leaf.imag, slope.imag))
             eps = max(tree.epsilon(leaf.dtype), self.objective.value_eps)
             reach = jnp.where(probe == _FAR, eps**0.5, _UNITS * eps).astype(slope.dtype)
             wide = leaf.astype(slope.dtype)
@@ -147,17 +134,13 @@ class RoundingTest(GradientTest):
 
         return [moved(*pair) for pair in zip(state.x, state.direction.g, strict=True)]
 
-    def judge(
-        self, state: State, x: Vector, f: Scalar, g: Vector
-    ) -> tuple[Watch, Scalar]:
+    def judge(self, state: State, x: Vector, f: Scalar, g: Vector) -> tuple[Watch, Scalar]:
         watch, probe = state.watch, self._probe(state)
         s = tree.subtract(tree.widen(x), tree.widen(state.x))
         y, length = tree.subtract(g, state.direction.g), tree.max_norm(s)
         along = tree.scale(tree.ratio(1, length), s)
         slope, bend = tree.dot(along, state.direction.g), tree.dot(along, y)
-        swamped = (bend > -_SWAMP * slope) & (
-            tree.max_norm(y) > _SWAMP * state.g_norm / state.unit
-        )
+        swamped = (bend > -_SWAMP * slope) & (tree.max_norm(y) > _SWAMP * state.g_norm / state.unit)
         passed = (swamped & (f < jnp.inf)) | (state.g_norm == 0)
 
         exhausted = watching.exhausted(watch, state.g_norm, state.nit, g)
@@ -167,10 +150,7 @@ class RoundingTest(GradientTest):
         near_zero = vanished | (exhausted & (_UNITS * norm < _usual_size(watch)))
         more = probe < jnp.where(near_zero, _ABSORBED, _FAR)
         phase = first_of(
-            (
-                passed & self._contradicts(state, f, length * slope, length * bend),
-                Phase.STUCK,
-            ),
+            (passed & self._contradicts(state, f, length * slope, length * bend), Phase.STUCK),
             (passed, Phase.CONVERGED),
             # The near probe also fails where one more polish would do better.
             (more & (exhausted | (probe != _NEAR)), Phase.PROBE),
@@ -178,8 +158,7 @@ class RoundingTest(GradientTest):
             otherwise=code(Phase.SEARCH),
         )
         return watch._replace(
-            probes=jnp.where(more, probe + 1, _NEAR),
-            settled=jnp.zeros_like(watch.settled),
+            probes=jnp.where(more, probe + 1, _NEAR), settled=jnp.zeros_like(watch.settled)
         ), phase
 
     def _probe(self, state: State) -> Scalar:
@@ -187,19 +166,13 @@ class RoundingTest(GradientTest):
         probe = state.watch.probes
         return jnp.maximum(probe, _FAR) if self.objective.supplies_gradient else probe
 
-    def _contradicts(
-        self, state: State, f: Scalar, linear: Scalar, bend: Scalar
-    ) -> Scalar:
+    def _contradicts(self, state: State, f: Scalar, linear: Scalar, bend: Scalar) -> Scalar:
         """Whether the value changed as it would if the supplied gradient were wrong."""
         if not self.objective.supplies_gradient:
             return jnp.asarray(False)
         miss = jnp.abs(_line.in_unit(f - state.f, state.unit) - linear - bend / 2)
-        size = _line.in_unit(
-            jnp.maximum(jnp.abs(f), jnp.abs(state.watch.f_start)), state.unit
-        )
-        return (f < jnp.inf) & (
-            miss > _MISS * (jnp.abs(bend) + self.objective.value_eps * size)
-        )
+        size = _line.in_unit(jnp.maximum(jnp.abs(f), jnp.abs(state.watch.f_start)), state.unit)
+        return (f < jnp.inf) & (miss > _MISS * (jnp.abs(bend) + self.objective.value_eps * size))
 
 
 def _usual_size(watch: Watch) -> Scalar:

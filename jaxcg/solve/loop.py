@@ -11,11 +11,13 @@ from jax import lax
 from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
 from jaxcg.search._machine import code, first_of
+from jaxcg.solve import iteration
 from jaxcg.solve import watch as watching
-from jaxcg.solve.iteration import Iteration, Trial
+from jaxcg.solve.arrival import Parts
 from jaxcg.solve.monitor import Monitor, Record
 from jaxcg.solve.result import Result, Status
 from jaxcg.solve.state import Phase, State, start
+from jaxcg.solve.trial import Trial
 
 _RUNNING = np.int32(-1)
 
@@ -54,21 +56,19 @@ class Carry(NamedTuple):
 class Loop:
     """One run of a solve, from its start or from a saved state."""
 
-    def __init__(self, iteration: Iteration, limits: Limits, monitor: Monitor) -> None:
-        self.iteration, self.limits, self.monitor = iteration, limits, monitor
+    def __init__(self, parts: Parts, limits: Limits, monitor: Monitor) -> None:
+        self.parts, self.limits, self.monitor = parts, limits, monitor
         # The counts at which this run began.
         self.nit, self.nfev = 0, 0
-        self.calls_per_trip = 2 if iteration.direction.needs.reads_hessian else 1
+        self.calls_per_trip = 2 if parts.direction.needs.reads_hessian else 1
 
     def start(self, x: Vector) -> State:
-        return start(x, self.iteration.objective, self.iteration.direction)
+        return start(x, self.parts.objective, self.parts.direction)
 
     def begin(self, state: State) -> Carry:
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
         last = _present(state)
-        carry = Carry(
-            state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state)
-        )
+        carry = Carry(state, zero + _RUNNING, zero, no, zero, last, no, self.monitor.start(state))
         # Constants belong to no mesh, and a batch on explicit axes could not carry them.
         # This ties them to that of x. The compiler sees that it changes nothing.
         tie = state.watch.x_start_norm > 0
@@ -77,20 +77,16 @@ class Loop:
     def resume(self, state: State) -> Carry:
         """Go on from `state`. A verdict reached before must be earned again."""
         self.nit, self.nfev = state.nit, state.nfev
-        met = self.iteration.test.is_small(state.g_norm)
+        met = self.parts.test.is_small(state.g_norm)
         # A tighter gtol takes up the search where it was left.
         goes_on = state.is_in(Phase.CONVERGED) & ~met & (self.limits.gtol is not None)
         ended = met | ((state.phase >= code(Phase.CONVERGED)) & ~goes_on)
         watch, none = state.watch, jnp.zeros((), jnp.int32)
         searches = goes_on | (state.is_in(Phase.PROBE) & (self.limits.gtol is not None))
         state = state._replace(
-            watch=tree.select(
-                ended, watch._replace(idle=none, failures=none, probes=none), watch
-            ),
+            watch=tree.select(ended, watch._replace(idle=none, failures=none, probes=none), watch),
             drift=jnp.where(ended, 1, state.drift),
-            phase=first_of(
-                (ended, Phase.CONFIRM), (searches, Phase.SEARCH), otherwise=state.phase
-            ),
+            phase=first_of((ended, Phase.CONFIRM), (searches, Phase.SEARCH), otherwise=state.phase),
             search=state.search._replace(alpha=jnp.where(ended, 0, state.search.alpha)),
         )
         no = jnp.asarray(False)
@@ -100,31 +96,25 @@ class Loop:
         return self.finish(lax.while_loop(lambda c: ~c.done, self.trip, carry))
 
     def trip(self, carry: Carry) -> Carry:
-        iteration, before = self.iteration, carry
-        running = carry.status == _RUNNING
+        running, live = carry.status == _RUNNING, ~carry.done
         trial = iteration.evaluate(
-            carry.state, running, carry.errand == code(Errand.BEST)
+            self.parts, carry.state, running, carry.errand == code(Errand.BEST)
         )
         last_call = ~self._can_spend(carry, self.calls_per_trip + 1)
         state, event, last_is_best = iteration.advance(
-            carry.state, trial, running, last_call
+            self.parts, carry.state, trial, running, last_call
         )
 
-        live = ~carry.done
         record, halted = self.monitor.observe(carry.record, state, event, live)
         calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
         carry = carry._replace(state=state, calls=calls, last=trial, record=record)
         carry = self._decide(carry, last_is_best, halted)
-        record, reported = self.monitor.report(
-            carry.record, state, before.done | carry.done
-        )
+        record, reported = self.monitor.report(carry.record, state, ~live | carry.done)
         return carry._replace(record=record, done=carry.done & reported)
 
     def finish(self, carry: Carry) -> Result:
-        state, objective = carry.state, self.iteration.objective
-        x, f, g, unit, aux = tree.select(
-            carry.reports_last, carry.last, _present(state)
-        )
+        state, objective = carry.state, self.parts.objective
+        x, f, g, unit, aux = tree.select(carry.reports_last, carry.last, _present(state))
         g = tree.scale(unit, g)
 
         status, g_norm = carry.status, tree.max_norm(g)
@@ -134,9 +124,7 @@ class Loop:
         ran_away = stalled & watching.ran_away(state.watch, x, f, g_norm, objective.eps)
         status = jnp.where(ran_away, code(Status.UNBOUNDED), status)
         if self.limits.gtol is not None:
-            passes = self.iteration.test.is_small(g_norm) & (
-                status != code(Status.NOT_FINITE)
-            )
+            passes = self.parts.test.is_small(g_norm) & (status != code(Status.NOT_FINITE))
             status = jnp.where(passes, code(Status.CONVERGED), status)
         return Result(
             x=x,
@@ -160,9 +148,7 @@ class Loop:
         state = carry.state
         at_best = state.stands_at_best
         # Away from the best point, a call is kept in reserve to go back to it.
-        spent = ~self._can_spend(
-            carry, self.calls_per_trip + (~at_best).astype(jnp.int32)
-        )
+        spent = ~self._can_spend(carry, self.calls_per_trip + (~at_best).astype(jnp.int32))
         status = first_of(
             (state.is_in(Phase.CONVERGED), Status.CONVERGED),
             (state.is_in(Phase.STUCK), Status.NO_PROGRESS),
@@ -180,14 +166,8 @@ class Loop:
             converged &= state.f <= state.watch.f_start
         reports_present = at_best | converged | (status == code(Status.NOT_FINITE))
         # An interpolated point is likely the best, but has yet to be evaluated.
-        try_present = (
-            ~state.exact
-            & (carry.errand == code(Errand.NONE))
-            & self._can_spend(carry, 2)
-        )
-        reports_last = (carry.errand == code(Errand.BEST)) | (
-            last_is_best & ~try_present
-        )
+        try_present = ~state.exact & (carry.errand == code(Errand.NONE)) & self._can_spend(carry, 2)
+        reports_last = (carry.errand == code(Errand.BEST)) | (last_is_best & ~try_present)
         stopped = status != _RUNNING
         errand = jnp.where(try_present, code(Errand.PRESENT), code(Errand.BEST))
         return carry._replace(

@@ -78,35 +78,19 @@ def minimize(
     choice = Choice(method, line_search, restart, preconditioner)
     args = args if isinstance(args, tuple) else (args,)
     options = Options(
-        fun,
-        args,
-        choice,
-        gtol,
-        maxiter,
-        maxfev,
-        has_aux,
-        jac,
-        callback,
-        history,
-        progress,
+        fun, args, choice, gtol, maxiter, maxfev, has_aux, jac, callback, history, progress
     )
     layout, _, fixed = x0 = variables.split(x0)
-    result = program.run(
-        _solve, x0, options, None if resume is None else saved.check(resume)
-    )
+    result = program.run(_solve, x0, options, None if resume is None else saved.check(resume))
     return program.rebuilt(result, layout, fixed)
 
 
 def _solve(spec: Spec, inputs: Inputs, resume: PyTree) -> Result:
     x = derivatives.constant(variables.as_floats(inputs.x))
     parameters = Parameters(inputs.fixed, inputs.args, [])
-    function, closed_over = objective.trace(
-        spec.call, spec.layout, spec.has_aux, x, parameters
-    )
+    function, closed_over = objective.trace(spec.call, spec.layout, spec.has_aux, x, parameters)
     parameters = parameters._replace(closed_over=closed_over)
-    constants, limits, resume = derivatives.constant(
-        (parameters, inputs.limits, resume)
-    )
+    constants, limits, resume = derivatives.constant((parameters, inputs.limits, resume))
     name = spec.choice.value.name
 
     # The solver makes NaN on purpose and catches it. That is not the user's bug.

@@ -12,10 +12,10 @@ from jax import lax
 from jaxcg import _checks as checks
 from jaxcg import _tree as tree
 from jaxcg._tree import PyTree, Scalar, Vector
-from jaxcg.solve.iteration import Event
 from jaxcg.solve.progress import SolveBar, in_any_lane
 from jaxcg.solve.result import History
 from jaxcg.solve.state import State
+from jaxcg.solve.trial import Event
 from jaxcg.solve.variables import Layout
 
 # A history is for people to read.
@@ -82,45 +82,26 @@ class Monitor:
 
         def call() -> Scalar:
             jac = tree.cast_like(tree.conj(state.g), state.x)
-            arguments = (
-                called,
-                state.x,
-                self.fixed,
-                state.f,
-                jac,
-                state.nit,
-                state.nfev,
-            )
+            arguments = (called, state.x, self.fixed, state.f, jac, state.nit, state.nfev)
             answer = jax.ShapeDtypeStruct((), bool)
             return jax.pure_callback(
-                _Caller(self.callback, self.layout),
-                answer,
-                *arguments,
-                vmap_method="sequential",
+                _Caller(self.callback, self.layout), answer, *arguments, vmap_method="sequential"
             )
 
-        return record, lax.cond(
-            in_any_lane(called), call, lambda: jnp.zeros_like(called)
-        )
+        return record, lax.cond(in_any_lane(called), call, lambda: jnp.zeros_like(called))
 
-    def report(
-        self, record: Record, state: State, done: Scalar
-    ) -> tuple[Record, Scalar | bool]:
+    def report(self, record: Record, state: State, done: Scalar) -> tuple[Record, Scalar | bool]:
         """Tell the bar. The loop must wait for the answer, or the call is compiled away."""
         if self.bar is None or record.countdown is None:
             return record, True
-        countdown = self.bar.tick(
-            record.countdown, done, state.nit, state.f, state.g_norm
-        )
+        countdown = self.bar.tick(record.countdown, done, state.nit, state.f, state.g_norm)
         return record._replace(countdown=countdown), countdown >= 0
 
     def history(self, record: Record) -> History | None:
         if record.row is None or self.rows is None:
             return None
         past_end = jnp.arange(self.rows, dtype=jnp.int32) > record.row
-        return jax.tree.map(
-            lambda a: jnp.where(past_end, a[record.row], a), record.history
-        )
+        return jax.tree.map(lambda a: jnp.where(past_end, a[record.row], a), record.history)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,9 +125,7 @@ class _Caller:
         except StopIteration:
             return np.True_
         # Only a boolean stops: `file.write` returns a count, and means nothing by it.
-        is_boolean = (
-            isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        )
+        is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return np.bool_(is_boolean and bool(answer))
 
 
@@ -172,12 +151,8 @@ def _written(record: Record, state: State, event: Event) -> Record:
     assert record.history is not None
     assert record.row is not None
     row = record.row + (event.alpha > 0).astype(jnp.int32)
-    old = jax.tree.map(
-        lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False), record.history
-    )
-    new = _row(state, event)._replace(
-        step=jnp.where(event.alpha > 0, event.alpha, old.step)
-    )
+    old = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False), record.history)
+    new = _row(state, event)._replace(step=jnp.where(event.alpha > 0, event.alpha, old.step))
     new = tree.select(event.moved & (row < record.history.nit.size), new, old)
     history = jax.tree.map(
         lambda a, b: lax.dynamic_update_index_in_dim(a, b, row, 0), record.history, new

@@ -15,19 +15,7 @@ from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.solve.static import Skeleton
 from jaxcg.solve.variables import Layout
 
-_NOT_TRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-)
-
-
-class Evaluation(NamedTuple):
-    """`f` and `g` are in float32 at least, and `g` points uphill for complex `x` too."""
-
-    x: Vector
-    f: Scalar
-    g: Vector
-    aux: PyTree
+_NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 class Parameters(NamedTuple):
@@ -61,14 +49,13 @@ class Objective:
     def blank_aux(self) -> PyTree:
         return jax.tree.map(jnp.zeros_like, self.aux_shape)
 
-    def evaluate(self, x: Vector, parameters: Parameters) -> Evaluation:
+    def evaluate(self, x: Vector, parameters: Parameters) -> tuple[Scalar, Vector, PyTree]:
+        """f and g in float32 at least, with g pointing uphill for complex x too, and aux."""
         f, g, aux = self.call(x, parameters)
-        return Evaluation(x, f.astype(self.value_dtype), tree.conj(tree.widen(g)), aux)
+        return f.astype(self.value_dtype), tree.conj(tree.widen(g)), aux
 
     def hessian_times(self, x: Vector, parameters: Parameters, v: Vector) -> Vector:
-        return jax.jvp(
-            lambda x: self.evaluate(x, parameters).g, (x,), (tree.cast_like(v, x),)
-        )[1]
+        return jax.jvp(lambda x: self.evaluate(x, parameters)[1], (x,), (tree.cast_like(v, x),))[1]
 
 
 def trace(
@@ -111,9 +98,7 @@ def trace(
     def replayed(x: Vector, parameters: Parameters) -> tuple[Scalar, Vector, PyTree]:
         program = jax.extend.core.ClosedJaxpr(jaxpr, parameters.closed_over)
         inputs = jax.tree.leaves((x, parameters.fixed, parameters.args))
-        return jax.tree.unflatten(
-            structure, jax.extend.core.jaxpr_as_fun(program)(*inputs)
-        )
+        return jax.tree.unflatten(structure, jax.extend.core.jaxpr_as_fun(program)(*inputs))
 
     return described(replayed, shapes), list(closed.consts)
 
@@ -141,17 +126,15 @@ def _evaluate(
             layout.read("fun, as its gradient,", gradient, x),
         )
     else:
-        (f, aux), g = (
-            value(x),
-            layout.read("jac", jac(layout.build(x, fixed), *args), x),
-        )
+        (f, aux), g = (value(x), layout.read("jac", jac(layout.build(x, fixed), *args), x))
     return f, g, aux
 
 
 def _pair(output: Any, option: str, wanted: str) -> tuple[Any, Any]:
     if not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(
-            f"With {option}, fun must return a pair {wanted}, but it returned {checks.describe(output)}."
+            f"With {option}, fun must return a pair {wanted}, "
+            f"but it returned {checks.describe(output)}."
         )
     return output[0], output[1]
 
@@ -163,9 +146,7 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[Scalar, PyTree]:
     try:
         return _real_scalar(value), jax.tree.map(_settled, aux)
     except _NotAnArray as error:
-        raise TypeError(
-            f"aux must hold only arrays and numbers, but holds {error}."
-        ) from None
+        raise TypeError(f"aux must hold only arrays and numbers, but holds {error}.") from None
 
 
 class _NotAnArray(Exception):
@@ -174,9 +155,7 @@ class _NotAnArray(Exception):
 
 def _settled(leaf: Any) -> Scalar:
     """An array without a weak type, which a loop could not carry unchanged."""
-    if not isinstance(
-        leaf, jax.Array | np.ndarray | np.generic | int | float | complex
-    ):
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
         raise _NotAnArray(checks.describe(leaf))
     array = jnp.asarray(leaf)
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
@@ -184,9 +163,7 @@ def _settled(leaf: Any) -> Scalar:
 
 def _real_scalar(output: Any) -> Scalar:
     def refuse(found: str, advice: str) -> TypeError:
-        return TypeError(
-            f"fun must return a real scalar, but it returned {found}. {advice}"
-        )
+        return TypeError(f"fun must return a real scalar, but it returned {found}. {advice}")
 
     if isinstance(output, tuple | list):
         advice = "For (value, aux) pass has_aux=True, and for (value, gradient) pass jac=True."
@@ -196,13 +173,9 @@ def _real_scalar(output: Any) -> Scalar:
     except _NotAnArray as error:
         raise refuse(str(error), "Return the number to minimize.") from None
     if value.size != 1:
-        raise refuse(
-            f"an array of shape {value.shape}", "Reduce it, for example with jnp.sum."
-        )
+        raise refuse(f"an array of shape {value.shape}", "Reduce it, for example with jnp.sum.")
     if jnp.iscomplexobj(value):
-        raise refuse(
-            f"a complex number ({value.dtype})", "Take its real part or its modulus."
-        )
+        raise refuse(f"a complex number ({value.dtype})", "Take its real part or its modulus.")
     if not jnp.issubdtype(value.dtype, jnp.floating):
         kind = "a boolean" if value.dtype == bool else f"an integer ({value.dtype})"
         raise refuse(kind, "It has no gradient: compute the value in floating point.")

@@ -16,7 +16,7 @@ from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.solve import captured, static
-from jaxcg.solve.iteration import Iteration
+from jaxcg.solve.arrival import Parts
 from jaxcg.solve.locating import RoundingTest
 from jaxcg.solve.loop import Limits, Loop
 from jaxcg.solve.monitor import Monitor
@@ -69,12 +69,7 @@ class Spec:
     extra: Any
 
     def loop(
-        self,
-        objective: Objective,
-        x: Vector,
-        parameters: Parameters,
-        limits: Limits,
-        bar: bool,
+        self, objective: Objective, x: Vector, parameters: Parameters, limits: Limits, bar: bool
     ) -> Loop:
         method = self.choice.value.resolve(tree.size(x))
         direction = Direction(method, x, self.layout.on_vectors)
@@ -87,9 +82,7 @@ class Spec:
             test = RoundingTest(objective)
         else:
             test = GradientTest(objective, _rounded_down(limits.gtol, direction.dtype))
-        iteration = Iteration(
-            objective, parameters, direction, method.line_search, test
-        )
+        parts = Parts(objective, parameters, direction, method.line_search, test)
         monitor = Monitor(
             self.layout,
             parameters.fixed,
@@ -97,7 +90,7 @@ class Spec:
             self.rows,
             SolveBar() if bar else None,
         )
-        return Loop(iteration, limits, monitor)
+        return Loop(parts, limits, monitor)
 
 
 class Inputs(NamedTuple):
@@ -119,9 +112,7 @@ class _Program:
         self.needs_values = False
 
     def run(self, roots: list[Any], now: captured.Snapshot, *inputs: Any) -> Result:
-        if self._compiled and len(captured.unchanged(self._built_in, now)) == len(
-            self._built_in
-        ):
+        if self._compiled and len(captured.unchanged(self._built_in, now)) == len(self._built_in):
             return self._compiled(*inputs)
         compiled = jax.jit(functools.partial(_on_mesh, self._body, self._spec))
         result = compiled(*inputs)
@@ -133,9 +124,7 @@ class _Program:
         return result
 
 
-def _on_mesh(
-    body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any
-) -> Result:
+def _on_mesh(body: Callable[..., Result], spec: Spec, inputs: Inputs, *more: Any) -> Result:
     """Trace on the inputs' mesh, which the caller need not have made the current one."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
@@ -159,16 +148,10 @@ def run(
     layout, x, fixed = x0
     limits, rows = _limits(options), _rows(options)
     call = (options.fun, _checked_jac(options), options.args)
-    ours = (
-        options.choice.method,
-        options.choice.restart,
-        options.choice.preconditioner,
-    )
+    ours = (options.choice.method, options.choice.restart, options.choice.preconditioner)
     if isinstance(ours[0], Method):
         ours += tuple(vars(ours[0]).values())
-    roots = [
-        leaf for leaf in (*jax.tree.leaves(call), *ours) if not static.is_array(leaf)
-    ]
+    roots = [leaf for leaf in (*jax.tree.leaves(call), *ours) if not static.is_array(leaf)]
     outside = captured.snapshot(roots)
     # A program that closes over a tracer is of no use once that trace has ended.
     make = (
@@ -203,9 +186,7 @@ def run(
 
 def rebuilt(result: Result, layout: Layout, fixed: list[Any]) -> Result:
     """`result` with its vectors in the structure of `x0`."""
-    return replace(
-        result, x=layout.build(result.x, fixed), jac=layout.build_gradient(result.jac)
-    )
+    return replace(result, x=layout.build(result.x, fixed), jac=layout.build_gradient(result.jac))
 
 
 def _checked_jac(options: Options) -> Any:
@@ -241,9 +222,7 @@ def _limits(options: Options) -> Limits:
         )
         value = checked(name, value, is_whole)
         return (
-            (jnp if checks.is_traced(value) else np)
-            .minimum(value, _LARGEST_COUNT)
-            .astype(np.int32)
+            (jnp if checks.is_traced(value) else np).minimum(value, _LARGEST_COUNT).astype(np.int32)
         )
 
     gtol, maxiter, maxfev = options.gtol, options.maxiter, options.maxfev

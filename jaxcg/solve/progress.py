@@ -26,9 +26,7 @@ def in_any_lane(condition: Scalar) -> Scalar:
 
 
 @in_any_lane.def_vmap
-def _in_any_lane_batched(
-    size: int, batched: Any, condition: Scalar
-) -> tuple[Scalar, bool]:
+def _in_any_lane_batched(size: int, batched: Any, condition: Scalar) -> tuple[Scalar, bool]:
     return in_any_lane(jnp.any(condition)), False
 
 
@@ -57,10 +55,7 @@ class _Bar:
         countdown, done, *shown = (np.asarray(array) for array in arrays)
         now = time.perf_counter()
         if self._bar is None or np.all(countdown < 0):
-            self._bar, self._trips = (
-                tqdm(**self._options(), mininterval=0, miniters=0),
-                1,
-            )
+            self._bar, self._trips = (tqdm(**self._options(), mininterval=0, miniters=0), 1)
         else:
             pace = _INTERVAL / max(now - self._time, 1e-9)
             self._trips = int(np.clip(self._trips * min(pace, _GROWTH), 1, 2**30))
@@ -89,9 +84,7 @@ class SolveBar(_Bar):
     def _describe(self, done: np.ndarray, *shown: np.ndarray) -> tuple[int, str]:
         nit, f, g_norm = (a if done.all() else a[~done] for a in shown)
         text = f"f={np.max(f):.8g}, |g|={np.max(g_norm):.2e}"
-        return int(np.max(nit)), text + (
-            f", {done.sum()}/{done.size} done" if done.ndim else ""
-        )
+        return int(np.max(nit)), text + (f", {done.sum()}/{done.size} done" if done.ndim else "")
 
 
 class BatchBar(_Bar):

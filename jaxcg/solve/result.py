@@ -42,9 +42,7 @@ _MESSAGES = {
         "x0, or the value or gradient there, is not finite (NaN or inf). Start inside "
         "the domain of fun; jax_debug_nans finds where a NaN arises."
     ),
-    Status.UNBOUNDED: (
-        "The objective seems unbounded below. Check its sign, or add a penalty."
-    ),
+    Status.UNBOUNDED: ("The objective seems unbounded below. Check its sign, or add a penalty."),
     Status.STOPPED: "Stopped by the callback.",
 }
 
@@ -116,24 +114,19 @@ class Result:
     def message(self) -> Any:
         """What happened and what to try: a string, or an array of them for a batch."""
         if checks.is_traced(self.status):
-            raise TypeError(
-                "message exists only outside jit and vmap. Use status here."
-            )
+            raise TypeError("message exists only outside jit and vmap. Use status here.")
         texts = np.array([_MESSAGES[status] for status in Status], dtype=object)
         return texts[np.asarray(self.status)]
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, Array | np.ndarray) and not any(
-            checks.is_traced(leaf)
-            for leaf in jax.tree.leaves((self.status, self.fun, self.x))
+            checks.is_traced(leaf) for leaf in jax.tree.leaves((self.status, self.fun, self.x))
         )
         if not concrete:
             return f"Result(status={self.status!r}, ...)"
         if self.status.ndim:
             counts = collections.Counter(np.ravel(self.status).tolist())
-            tally = ", ".join(
-                f"{n} {Status(s).name}" for s, n in sorted(counts.items())
-            )
+            tally = ", ".join(f"{n} {Status(s).name}" for s, n in sorted(counts.items()))
             return f"Result of {self.status.size} problems: {tally}"
         return (
             f"Result: {self.message}\n"
@@ -145,14 +138,10 @@ class Result:
 
 
 def _summary(x: PyTree) -> str:
-    arrays = [
-        leaf for leaf in jax.tree.leaves(x) if isinstance(leaf, Array | np.ndarray)
-    ]
+    arrays = [leaf for leaf in jax.tree.leaves(x) if isinstance(leaf, Array | np.ndarray)]
     count = sum(leaf.size for leaf in arrays)
     if count <= 12:
-        text = str(
-            jax.tree.map(lambda a: _Printed(a) if isinstance(a, Array) else a, x)
-        )
+        text = str(jax.tree.map(lambda a: _Printed(a) if isinstance(a, Array) else a, x))
         if len(text) <= 200:
             return " ".join(text.split())
     return f"{count:,} numbers in {len(arrays)} array{'s' * (len(arrays) != 1)}"

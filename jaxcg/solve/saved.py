@@ -36,7 +36,8 @@ def unpack(saved: PyTree, method: str, template: State) -> State:
     advice = "Pass the same x0, has_aux, method and preconditioner as the solve that made it."
     if odd := sorted(set(arrays) ^ set(wanted)):
         raise ValueError(
-            f"resume does not fit this problem and method: they differ in {', '.join(odd[:4])}. {advice}"
+            f"resume does not fit this problem and method: they differ in "
+            f"{', '.join(odd[:4])}. {advice}"
         )
     for path, leaf in wanted.items():
         got = arrays[path]
@@ -52,13 +53,10 @@ def unpack(saved: PyTree, method: str, template: State) -> State:
 
 def check(saved: PyTree) -> PyTree:
     """`saved`, if it has the outer form of a state."""
-    if not (
-        isinstance(saved, Mapping)
-        and len(saved) == 1
-        and str(*saved).startswith("format_")
-    ):
+    if not (isinstance(saved, Mapping) and len(saved) == 1 and str(*saved).startswith("format_")):
         raise TypeError(
-            f"resume must be the state of an earlier result (result.state), but got {checks.describe(saved)}."
+            f"resume must be the state of an earlier result (result.state), "
+            f"but got {checks.describe(saved)}."
         )
     if _FORMAT not in saved:
         raise ValueError(
@@ -83,8 +81,4 @@ def _by_path(state: State) -> dict[str, Any]:
 def _key(method: str) -> str:
     """The method's name in characters that are safe in a file name."""
     key = re.sub(r"[^\w+-]+", "_", method, flags=re.ASCII)
-    return (
-        key
-        if key == method
-        else f"{key[:40]}_{hashlib.sha256(method.encode()).hexdigest()[:8]}"
-    )
+    return key if key == method else f"{key[:40]}_{hashlib.sha256(method.encode()).hexdigest()[:8]}"

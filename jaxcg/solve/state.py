@@ -81,6 +81,10 @@ class State(NamedTuple):
     def stands_at_best(self) -> Scalar:
         return self.exact & (self.best.alpha == 0)
 
+    def drift_after(self, fraction: Scalar) -> Scalar:
+        """Interpolating beyond twice the trial multiplies the error already there."""
+        return jnp.abs(1 - fraction) * self.drift + 1
+
     def ties_with_best(self, f: Scalar) -> Scalar:
         """Whether `f` is as low as any, to within noise, and no worse than the start."""
         noise = (self.search.noise * self.unit).astype(f.dtype)

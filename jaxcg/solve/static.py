@@ -33,9 +33,7 @@ class Static:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Static) or self._key != other._key:
             return False
-        return self.value is other.value or (
-            self._key[2] and bool(self.value == other.value)
-        )
+        return self.value is other.value or (self._key[2] and bool(self.value == other.value))
 
 
 @dataclass(frozen=True)
@@ -47,20 +45,12 @@ class Skeleton:
 
     def build(self, arrays: list[Any]) -> PyTree:
         rest = iter(arrays)
-        return self.structure.unflatten(
-            [next(rest) if s is None else s.value for s in self.slots]
-        )
+        return self.structure.unflatten([next(rest) if s is None else s.value for s in self.slots])
 
 
-def partition(
-    tree: PyTree, traced_numbers: tuple[type, ...]
-) -> tuple[Skeleton, list[Any]]:
+def partition(tree: PyTree, traced_numbers: tuple[type, ...]) -> tuple[Skeleton, list[Any]]:
     """Take out the arrays, and the Python numbers whose type is in `traced_numbers`."""
     leaves, structure = jax.tree.flatten(tree)
     traced = [type(leaf) in traced_numbers or is_array(leaf) for leaf in leaves]
-    slots = tuple(
-        None if t else Static(leaf) for leaf, t in zip(leaves, traced, strict=True)
-    )
-    return Skeleton(structure, slots), [
-        leaf for leaf, t in zip(leaves, traced, strict=True) if t
-    ]
+    slots = tuple(None if t else Static(leaf) for leaf, t in zip(leaves, traced, strict=True))
+    return Skeleton(structure, slots), [leaf for leaf, t in zip(leaves, traced, strict=True) if t]

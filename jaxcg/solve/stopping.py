@@ -29,11 +29,7 @@ class GradientTest:
     ) -> tuple[Watch, Scalar]:
         """The record and the next phase, after a step of `alpha` from `before`."""
         watch, _ = watching.after_move(
-            state.watch,
-            state.f,
-            state.g_norm,
-            jnp.asarray(True),
-            self.objective.value_eps,
+            state.watch, state.f, state.g_norm, jnp.asarray(True), self.objective.value_eps
         )
         return watch, first_of(
             (self.is_small(state.g_norm), Phase.CONVERGED),
@@ -56,8 +52,6 @@ class GradientTest:
     def probe_point(self, state: State) -> Vector:
         raise NotImplementedError
 
-    def judge(
-        self, state: State, x: Vector, f: Scalar, g: Vector
-    ) -> tuple[Watch, Scalar]:
+    def judge(self, state: State, x: Vector, f: Scalar, g: Vector) -> tuple[Watch, Scalar]:
         """The record and the next phase, after a probe."""
         raise NotImplementedError

@@ -30,9 +30,7 @@ class Layout:
 
     def build(self, variables: Vector, fixed: Vector) -> PyTree:
         arrays = {_Slot.VARIABLE: iter(variables), _Slot.FIXED: iter(fixed)}
-        leaves = [
-            s.value if isinstance(s, Static) else next(arrays[s]) for s in self.slots
-        ]
+        leaves = [s.value if isinstance(s, Static) else next(arrays[s]) for s in self.slots]
         return self.structure.unflatten(leaves)
 
     def build_gradient(self, variables: Vector) -> PyTree:
@@ -43,26 +41,18 @@ class Layout:
         )
 
     def variables_only(self, per_leaf: Sequence[T]) -> list[T]:
-        return [
-            v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.VARIABLE
-        ]
+        return [v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.VARIABLE]
 
     def fixed_only(self, per_leaf: Sequence[T]) -> list[T]:
-        return [
-            v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.FIXED
-        ]
+        return [v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.FIXED]
 
     def read(self, name: str, returned: PyTree, like: Vector) -> Vector:
         """The variables' leaves of a tree that the user's function `name` returned."""
         wanted = [slot is _Slot.VARIABLE for slot in self.slots]
         return like_variables(name, returned, self.structure, like, wanted)
 
-    def on_vectors(
-        self, function: Callable[[PyTree], PyTree]
-    ) -> Callable[[Vector], Vector]:
-        return lambda v: self.read(
-            "preconditioner", function(self.build_gradient(v)), v
-        )
+    def on_vectors(self, function: Callable[[PyTree], PyTree]) -> Callable[[Vector], Vector]:
+        return lambda v: self.read("preconditioner", function(self.build_gradient(v)), v)
 
 
 def as_tree(x0: PyTree) -> PyTree:
@@ -83,9 +73,7 @@ def split(x0: PyTree, name: str = "x0") -> tuple[Layout, list[Any], list[Any]]:
     slots, variables, fixed = [], [], []
     in_plain: list[bool] = []
     for index, leaf in enumerate(leaves):
-        is_variable = (is_array(leaf) or _is_number(leaf)) and _is_kind(
-            leaf, jnp.number
-        )
+        is_variable = (is_array(leaf) or _is_number(leaf)) and _is_kind(leaf, jnp.number)
         if is_variable and has_floats and not _is_kind(leaf, jnp.inexact):
             in_plain = in_plain or _in_plain_containers(structure)
             is_variable = in_plain[index] and _was_python_number(leaf)
@@ -130,8 +118,4 @@ def _in_plain_containers(structure: Any, plain: bool = True) -> list[bool]:
     if node is None:
         return [plain]
     plain = plain and issubclass(node[0], dict | list | tuple)
-    return [
-        flag
-        for child in structure.children()
-        for flag in _in_plain_containers(child, plain)
-    ]
+    return [flag for child in structure.children() for flag in _in_plain_containers(child, plain)]

@@ -39,9 +39,7 @@ class Watch(NamedTuple):
 def start(x: Vector, value_dtype: np.dtype) -> Watch:
     norm, none = tree.max_norm(x), jnp.zeros((), jnp.int32)
     zero, never = jnp.zeros_like(norm), jnp.full((), jnp.inf, value_dtype)
-    return Watch(
-        never, norm, never, zero + jnp.inf, none, none, norm, zero, zero, zero, none
-    )
+    return Watch(never, norm, never, zero + jnp.inf, none, none, norm, zero, zero, zero, none)
 
 
 def after_move(

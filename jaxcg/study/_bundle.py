@@ -35,9 +35,7 @@ def grouped(problems: Iterable[Problem]) -> Iterator[list[Problem]]:
 
 
 def norm_of(gradient: Any, order: float) -> float:
-    leaves = [
-        np.abs(np.ravel(leaf)).astype(float) for leaf in jax.tree.leaves(gradient)
-    ]
+    leaves = [np.abs(np.ravel(leaf)).astype(float) for leaf in jax.tree.leaves(gradient)]
     with np.errstate(over="ignore"):
         return float(np.linalg.norm(np.concatenate(leaves), order))
 

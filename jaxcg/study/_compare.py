@@ -168,8 +168,7 @@ def _blank_rows(
 ) -> dict[tuple[Problem, str], Row]:
     """A row for each pair, before it is run. If `keyed`, with what it depends on."""
     rows = {
-        (p, label): dict.fromkeys(store.COLUMNS)
-        | {"problem": p.name, "method": label, "n": p.n}
+        (p, label): dict.fromkeys(store.COLUMNS) | {"problem": p.name, "method": label, "n": p.n}
         for p in problems
         for label in methods
     }
@@ -180,9 +179,7 @@ def _blank_rows(
             "timed": plan.timed,
             "device": next(iter(jnp.zeros(()).devices())).device_kind,
         }
-        problem_keys = {
-            p: fingerprint(p.fun, p.x0, p.args, plan.gtols[p]) for p in problems
-        }
+        problem_keys = {p: fingerprint(p.fun, p.x0, p.args, plan.gtols[p]) for p in problems}
         method_keys = {
             label: fingerprint(m, None if isinstance(m, Solver) else solver_source())
             for label, m in methods.items()
@@ -244,9 +241,7 @@ def _listed(problems: Any) -> list[Problem]:
     listed = list(problems) if isinstance(problems, Iterable) else [problems]
     for problem in listed:
         if not isinstance(problem, Problem):
-            raise TypeError(
-                f"problems must each be a Problem(name, fun, x0), not {problem!r}."
-            )
+            raise TypeError(f"problems must each be a Problem(name, fun, x0), not {problem!r}.")
     _check_distinct("problems", [problem.name for problem in listed])
     return listed
 

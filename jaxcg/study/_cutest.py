@@ -23,9 +23,7 @@ from jaxcg.study._problem import Problem
 _LEFT_OUT = {"DRCAV1LQ", "DRCAV2LQ", "FLETCBV2"}
 
 
-def cutest(
-    max_size: int | None = 10_000, names: Iterable[str] | None = None
-) -> list[Problem]:
+def cutest(max_size: int | None = 10_000, names: Iterable[str] | None = None) -> list[Problem]:
     """The unconstrained problems of CUTEst: 189 at the default `max_size`.
 
     They take JAX's default float type. Published results, and the default tolerance of

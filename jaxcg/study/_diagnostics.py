@@ -57,9 +57,7 @@ def diagnostics(result: jaxcg.Result | jaxcg.History) -> "DataFrame":
 def history_of(name: str, result: Any) -> jaxcg.History:
     """The history of one solve, on the host and without its repeated rows."""
     if not isinstance(result, jaxcg.Result | jaxcg.History):
-        raise TypeError(
-            f"{name} must be a jaxcg.Result or History, not a {type(result).__name__}."
-        )
+        raise TypeError(f"{name} must be a jaxcg.Result or History, not a {type(result).__name__}.")
     history = result.history if isinstance(result, jaxcg.Result) else result
     if history is None:
         raise ValueError(f"{name} has no history. Solve with history=True.")

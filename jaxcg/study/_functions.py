@@ -39,9 +39,7 @@ def extended_freudenstein_roth(x: Array) -> Array:
 def extended_beale(x: Array) -> Array:
     a, b = _blocks(x, 2)
     return jnp.sum(
-        (1.5 - a * (1 - b)) ** 2
-        + (2.25 - a * (1 - b**2)) ** 2
-        + (2.625 - a * (1 - b**3)) ** 2
+        (1.5 - a * (1 - b)) ** 2 + (2.25 - a * (1 - b**2)) ** 2 + (2.625 - a * (1 - b**3)) ** 2
     )
 
 
@@ -57,9 +55,7 @@ def extended_tridiagonal_1(x: Array) -> Array:
 
 def extended_three_exponentials(x: Array) -> Array:
     a, b = _blocks(x, 2)
-    return jnp.sum(
-        jnp.exp(a + 3 * b - 0.1) + jnp.exp(a - 3 * b - 0.1) + jnp.exp(-a - 0.1)
-    )
+    return jnp.sum(jnp.exp(a + 3 * b - 0.1) + jnp.exp(a - 3 * b - 0.1) + jnp.exp(-a - 0.1))
 
 
 def extended_maratos(x: Array) -> Array:
@@ -91,9 +87,7 @@ def extended_denschnf(x: Array) -> Array:
 
 def extended_powell(x: Array) -> Array:
     a, b, c, d = _blocks(x, 4)
-    return jnp.sum(
-        (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
-    )
+    return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
 
 
 def extended_wood(x: Array) -> Array:
@@ -110,9 +104,7 @@ def extended_wood(x: Array) -> Array:
 
 def extended_miele_cantrell(x: Array) -> Array:
     a, b, c, d = _blocks(x, 4)
-    return jnp.sum(
-        (jnp.exp(a) - b) ** 4 + 100 * (b - c) ** 6 + jnp.tan(c - d) ** 4 + a**8
-    )
+    return jnp.sum((jnp.exp(a) - b) ** 4 + 100 * (b - c) ** 6 + jnp.tan(c - d) ** 4 + a**8)
 
 
 def extended_penalty(x: Array) -> Array:

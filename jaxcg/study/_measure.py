@@ -64,9 +64,7 @@ class Runner:
         def solve() -> tuple[Run, None]:
             run = theirs(problem.x0, bound, maxiter)
             if not isinstance(run, Run):
-                raise TypeError(
-                    f"A Solver's solve must return a Run, not a {type(run).__name__}."
-                )
+                raise TypeError(f"A Solver's solve must return a Run, not a {type(run).__name__}.")
             return run, None
 
         return solve

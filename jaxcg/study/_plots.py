@@ -21,9 +21,7 @@ _ALONG = {"nfev": "calls", "nit": "iterations"}
 _QUANTITIES = {"grad_norm": "‖g‖∞", "fun": "f − least f seen"}
 
 
-def plot_profile(
-    frame: "DataFrame", cost: str = "nfev", ax: "Axes | None" = None
-) -> "Axes":
+def plot_profile(frame: "DataFrame", cost: str = "nfev", ax: "Axes | None" = None) -> "Axes":
     """Draw `profile(frame, cost)` on `ax`, or on a new figure. Higher is better.
 
     A line starts at the share of the problems on which its method is cheapest, and ends
@@ -80,9 +78,7 @@ def plot_convergence(
         raise TypeError("results must be a dict such as {'hz': result}, and not empty.")
     for name, value, allowed in ("y", y, _QUANTITIES), ("x", x, _ALONG):
         if value not in allowed:
-            raise ValueError(
-                f"{name} must be one of {list(allowed)}, but got {value!r}."
-            )
+            raise ValueError(f"{name} must be one of {list(allowed)}, but got {value!r}.")
     histories = {k: history_of(f"results[{k!r}]", v) for k, v in results.items()}
     values = np.concatenate([history.fun for history in histories.values()])
     floor = values[np.isfinite(values)].min(initial=np.inf) if y == "fun" else 0

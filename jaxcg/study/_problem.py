@@ -65,9 +65,7 @@ class Problem:
             size = np.where(x == 0, 1, abs(x))
             return (x + scale * size * random.uniform(-1, 1, x.shape)).astype(x.dtype)
 
-        return replace(
-            self, name=f"{self.name}~{seed}", x0=jax.tree.map(moved, self.x0)
-        )
+        return replace(self, name=f"{self.name}~{seed}", x0=jax.tree.map(moved, self.x0))
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n={self.n})"
@@ -79,9 +77,7 @@ def _variables(x0: Any) -> Any:
         array = np.asarray(leaf)
         if array.dtype.kind in "OSUMm":
             raise TypeError(f"x0 must hold only numbers, but holds {leaf!r}.")
-        return jax.device_put(
-            array.astype(float) if array.dtype.kind in "biu" else array
-        )
+        return jax.device_put(array.astype(float) if array.dtype.kind in "biu" else array)
 
     if isinstance(x0, list | tuple) and all(isinstance(v, numbers.Number) for v in x0):
         x0 = np.asarray(x0)

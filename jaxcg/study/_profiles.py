@@ -64,9 +64,7 @@ def pairwise(
     ftol = checks.nonnegative("ftol", ftol)
     costs = _costs(frame, cost)
     if method not in costs.columns:
-        raise ValueError(
-            f"method must be one of {list(costs.columns)}, but got {method!r}."
-        )
+        raise ValueError(f"method must be one of {list(costs.columns)}, but got {method!r}.")
     values = _table(frame, frame["fun"]).loc[costs.index]
     solved, rows = costs.notna(), {}
     for other in costs.columns.drop(method):
@@ -94,9 +92,7 @@ def _costs(frame: Any, cost: str) -> Any:
     needed += ["nf", "ng"] if cost == "nf+3ng" else [cost]
     absent = [name for name in needed if name not in getattr(frame, "columns", ())]
     if absent:
-        raise TypeError(
-            f"frame must come from compare, but lacks the columns {absent}."
-        )
+        raise TypeError(f"frame must come from compare, but lacks the columns {absent}.")
     if frame.duplicated(["problem", "method"]).any():
         raise ValueError("frame has several rows for the same problem and method.")
     values = frame["nf"] + 3 * frame["ng"] if cost == "nf+3ng" else frame[cost]

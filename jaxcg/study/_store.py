@@ -58,9 +58,7 @@ def load(path: str | os.PathLike[str]) -> "DataFrame":
 
 
 def as_frame(rows: Iterable[Row]) -> "DataFrame":
-    return (
-        require("pandas").DataFrame(list(rows), columns=list(COLUMNS)).astype(COLUMNS)
-    )
+    return require("pandas").DataFrame(list(rows), columns=list(COLUMNS)).astype(COLUMNS)
 
 
 def read(path: Path) -> list[Row]:

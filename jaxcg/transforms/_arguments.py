@@ -53,9 +53,7 @@ def evaluator(
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         extra = {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
     structure = jax.tree.structure(params)
-    return jax.value_and_grad(
-        lambda x: jnp.reshape(value_fn(structure.unflatten(x), **extra), ())
-    )
+    return jax.value_and_grad(lambda x: jnp.reshape(value_fn(structure.unflatten(x), **extra), ()))
 
 
 def unmasked(grad: PyTree, params: PyTree) -> Vector:
@@ -65,14 +63,9 @@ def unmasked(grad: PyTree, params: PyTree) -> Vector:
         return isinstance(node, optax.MaskedNode)
 
     try:
-        kept = jax.tree.map(
-            lambda p, g: p if is_masked(p) else g, params, grad, is_leaf=is_masked
-        )
+        kept = jax.tree.map(lambda p, g: p if is_masked(p) else g, params, grad, is_leaf=is_masked)
     except ValueError:
         kept = None
     return like_variables(
-        "value_fn's gradient, grad,",
-        kept,
-        jax.tree.structure(params),
-        vector("params", params),
+        "value_fn's gradient, grad,", kept, jax.tree.structure(params), vector("params", params)
     )

@@ -55,13 +55,9 @@ def scale_by_cg(
     def init(params: PyTree) -> Any:
         x, zero = _arguments.vector("params", params), jnp.zeros((), jnp.int32)
         one = jnp.ones((), tree.scalar_dtype(x))
-        direction = (
-            _arguments.direction_for(choice, params).init(x) if tree.size(x) else None
-        )
+        direction = _arguments.direction_for(choice, params).init(x) if tree.size(x) else None
         # Copies, so that a caller may donate the state beside the parameters.
-        return jax.tree.map(
-            jnp.copy, ScaleByCGState(zero, zero, x, one, one, direction)
-        )
+        return jax.tree.map(jnp.copy, ScaleByCGState(zero, zero, x, one, one, direction))
 
     def update(
         updates: PyTree,
@@ -77,13 +73,9 @@ def scale_by_cg(
         _arguments.require("scale_by_cg", " to see the step taken", params=params)
         direction = _arguments.direction_for(choice, params)
         if direction.needs.reads_values:
-            _arguments.require(
-                f"The rule {choice.name}", ", which it reads", value=value
-            )
+            _arguments.require(f"The rule {choice.name}", ", which it reads", value=value)
         if direction.needs.reads_hessian:
-            _arguments.require(
-                f"The rule {choice.name}", " for its Hessian", value_fn=value_fn
-            )
+            _arguments.require(f"The rule {choice.name}", " for its Hessian", value_fn=value_fn)
         x = tree.cast_like(_arguments.vector("params", params), state.x)
         given = _arguments.vector("updates", updates)
 
@@ -103,33 +95,18 @@ def scale_by_cg(
             Hd = None
             if direction.needs.reads_hessian and value_fn is not None:
                 evaluate = _arguments.evaluator(value_fn, params, extra)
-                _, Hd = jax.jvp(
-                    lambda x: evaluate(x)[1], (state.x,), (tree.cast_like(old.d, x),)
-                )
+                _, Hd = jax.jvp(lambda x: evaluate(x)[1], (state.x,), (tree.cast_like(old.d, x),))
                 Hd = tree.scale(1 / unit, tree.conj(tree.widen(Hd)))
             move = Move(
-                g,
-                tree.subtract(g, old.g),
-                alpha,
-                tree.dot(g, old.d),
-                values,
-                stepped,
-                ~stepped,
-                Hd,
+                g, tree.subtract(g, old.g), alpha, tree.dot(g, old.d), values, stepped, ~stepped, Hd
             )
             new, turn = direction.turn(old, move)
 
         # A learnt metric has absorbed the unit.
         minus_d = tree.scale(-1.0 if direction.preconditioner.learns else -unit, new.d)
-        restarts = state.restarts + (turn.restarted & (state.count > 0)).astype(
-            jnp.int32
-        )
-        state = ScaleByCGState(
-            optax.safe_increment(state.count), restarts, x, f, unit, new
-        )  # pyright: ignore[reportArgumentType]
-        return jax.tree.structure(updates).unflatten(
-            tree.cast_like(minus_d, given)
-        ), state
+        restarts = state.restarts + (turn.restarted & (state.count > 0)).astype(jnp.int32)
+        state = ScaleByCGState(optax.safe_increment(state.count), restarts, x, f, unit, new)  # pyright: ignore[reportArgumentType]
+        return jax.tree.structure(updates).unflatten(tree.cast_like(minus_d, given)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -151,6 +128,4 @@ def _step_taken(x: Vector, state: Any) -> tuple[Scalar, DirectionState]:
     d = tree.select(bent, tree.scale(tree.ratio(1, alpha), s), old.d)
     stretch = tree.ratio(tree.dot(d, d), tree.dot(old.d, old.d))
     slope = jnp.where(bent, tree.dot(old.g, d), old.slope)
-    return jnp.where(alpha < jnp.inf, alpha, 0), old._replace(
-        d=d, slope=slope, dd=old.dd * stretch
-    )
+    return jnp.where(alpha < jnp.inf, alpha, 0), old._replace(d=d, slope=slope, dd=old.dd * stretch)

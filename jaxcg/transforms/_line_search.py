@@ -15,16 +15,7 @@ from jaxcg.direction import Direction, Move
 from jaxcg.methods import Choice, Method
 from jaxcg.search import approximate_wolfe
 from jaxcg.search._first_trial import cold_guess
-from jaxcg.search._machine import (
-    Line,
-    LineSearch,
-    Outcome,
-    SearchState,
-    blank,
-    check,
-    code,
-    point,
-)
+from jaxcg.search._machine import Line, LineSearch, Outcome, SearchState, blank, check, code, point
 from jaxcg.step import Rule
 from jaxcg.transforms import _arguments
 
@@ -121,12 +112,7 @@ def line_search_for(
         if not tree.size(given := _arguments.vector("updates", updates)):
             return updates, state
         _arguments.require(
-            "scale_by_line_search",
-            "",
-            params=params,
-            value=value,
-            grad=grad,
-            value_fn=value_fn,
+            "scale_by_line_search", "", params=params, value=value, grad=grad, value_fn=value_fn
         )
         x = _arguments.vector("params", params)
         g = _arguments.vector("grad", grad)
@@ -170,9 +156,7 @@ def _search(
 
     def step_of(alpha: Scalar) -> Vector:
         return tree.select(
-            alpha > 0,
-            tree.cast_like(tree.scale(alpha, d), updates),
-            tree.zeros_like(updates),
+            alpha > 0, tree.cast_like(tree.scale(alpha, d), updates), tree.zeros_like(updates)
         )
 
     previous = jax.tree.structure(blank(dtype)).unflatten(state.previous)
@@ -189,20 +173,14 @@ def _search(
         cold=cold,
         guess=cold_guess(tree.max_norm(x), tree.max_norm(d)),
         natural=natural,
-        noise=_line.limits(
-            f.astype(dtype), f_start, unit, tree.epsilon(value.dtype), eps
-        ),
+        noise=_line.limits(f.astype(dtype), f_start, unit, tree.epsilon(value.dtype), eps),
     )
     first = search.start(previous, line)
     downhill = (line.slope < 0) & (line.slope > -jnp.inf) & jnp.isfinite(f)
-    idle = jnp.where(
-        tree.max_norm(grad) == 0, code(Outcome.ACCEPTED), code(Outcome.FAILED)
-    )
+    idle = jnp.where(tree.max_norm(grad) == 0, code(Outcome.ACCEPTED), code(Outcome.FAILED))
     first = first._replace(outcome=jnp.where(downhill, first.outcome, idle))
 
-    def descent(
-        g: Vector, alpha: Scalar, slope: Scalar, f_new: Scalar
-    ) -> Scalar | None:
+    def descent(g: Vector, alpha: Scalar, slope: Scalar, f_new: Scalar) -> Scalar | None:
         if direction is None or not search.reads_descent:
             return None
         # The rule's d is in the gradient's unit.
@@ -216,16 +194,7 @@ def _search(
         )
         values = (_line.in_unit(f_new, unit), _line.in_unit(f, unit), 2 * first.noise)
         return direction.turn(
-            old,
-            Move(
-                g,
-                tree.subtract(g, p),
-                alpha / stretch,
-                stretch * slope,
-                values,
-                yes,
-                ~yes,
-            ),
+            old, Move(g, tree.subtract(g, p), alpha / stretch, stretch * slope, values, yes, ~yes)
         )[1].descent
 
     def try_once(carry: tuple[SearchState, _Trial]) -> tuple[SearchState, _Trial]:
@@ -236,9 +205,7 @@ def _search(
         f_new = f_new.astype(f.dtype)
         slope = tree.dot(scaled(g_new), d)
         seen = point(alpha, _line.in_unit(f_new - f, unit), slope)
-        machine = search.update(
-            machine, seen, descent(scaled(g_new), alpha, slope, f_new)
-        )
+        machine = search.update(machine, seen, descent(scaled(g_new), alpha, slope, f_new))
         keep = (machine.outcome == code(Outcome.ACCEPTED)) | (
             (seen.value < jnp.inf) & (f_new < kept.f)
         )
@@ -267,9 +234,7 @@ def _finite(value: Scalar, otherwise: float = 0.0) -> Scalar:
     return jnp.where(jnp.isfinite(value), value, otherwise)
 
 
-def value_and_grad_from_state(
-    value_fn: Callable[..., Any],
-) -> Callable[..., tuple[Scalar, PyTree]]:
+def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tuple[Scalar, PyTree]]:
     """Like `optax.value_and_grad_from_state`, for the state of `cg`.
 
     Use it where Optax's own trips: parameters with keys such as `"value"` or `"grad"`,
@@ -283,9 +248,7 @@ def value_and_grad_from_state(
     def value_and_grad(
         params: PyTree, *args: Any, state: PyTree, **kwargs: Any
     ) -> tuple[Scalar, PyTree]:
-        nodes = jax.tree.leaves(
-            state, is_leaf=lambda node: isinstance(node, LineSearchState)
-        )
+        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, LineSearchState))
         ours = [node for node in nodes if isinstance(node, LineSearchState)]
         if len(ours) != 1:
             raise ValueError(
@@ -293,9 +256,9 @@ def value_and_grad_from_state(
             )
 
         def evaluate() -> tuple[Scalar, PyTree]:
-            return jax.value_and_grad(
-                lambda p: jnp.reshape(value_fn(p, *args, **kwargs), ())
-            )(params)
+            return jax.value_and_grad(lambda p: jnp.reshape(value_fn(p, *args, **kwargs), ()))(
+                params
+            )
 
         def cached() -> tuple[Scalar, PyTree]:
             return ours[0].value.astype(jax.eval_shape(evaluate)[0].dtype), ours[0].grad

@@ -13,9 +13,7 @@ from jaxcg.search import Outcome, _machine, _noise
 
 
 def wiggly(a, b=0.01, waves=39):
-    base = jnp.where(
-        jnp.abs(a - 1) >= b, jnp.abs(a - 1), (a - 1) ** 2 / (2 * b) + b / 2
-    )
+    base = jnp.where(jnp.abs(a - 1) >= b, jnp.abs(a - 1), (a - 1) ** 2 / (2 * b) + b / 2)
     return base + 2 * (1 - b) / (waves * np.pi) * jnp.sin(waves * np.pi * a / 2)
 
 
@@ -42,9 +40,7 @@ def run(line_search, phi, first, descent=lambda alpha: 1.0):
     f0, slope = evaluate(0.0)
     limits = _noise.Limits(_noise.rounding(f0, 2e-16), jnp.abs(f0), 2e-16)
     line = _machine.Line(slope, jnp.ones(()), jnp.asarray(True), first, False, limits)
-    state = line_search.start(_machine.blank(np.dtype(float)), line)._replace(
-        alpha=first
-    )
+    state = line_search.start(_machine.blank(np.dtype(float)), line)._replace(alpha=first)
 
     def try_once(state):
         f, slope = evaluate(state.alpha)
@@ -52,9 +48,7 @@ def run(line_search, phi, first, descent=lambda alpha: 1.0):
             state, _machine.point(state.alpha, f - f0, slope), descent(state.alpha)
         )
 
-    state = jax.lax.while_loop(
-        lambda s: s.outcome == Outcome.SEARCHING.value, try_once, state
-    )
+    state = jax.lax.while_loop(lambda s: s.outcome == Outcome.SEARCHING.value, try_once, state)
     f, new_slope = evaluate(state.alpha)
     return state, (f - f0) / (state.alpha * slope), new_slope / slope
 
@@ -72,10 +66,7 @@ def on_all(line_search):
 
 @pytest.mark.parametrize(("c1", "c2"), [(1e-4, 0.9), (1e-3, 0.1), (1e-4, 1e-3)])
 def test_wolfe_steps_meet_the_conditions(c1, c2):
-    for line_search, least in (
-        (search.wolfe(c1, c2), -np.inf),
-        (search.strong_wolfe(c1, c2), -c2),
-    ):
+    for line_search, least in ((search.wolfe(c1, c2), -np.inf), (search.strong_wolfe(c1, c2), -c2)):
         state, decrease, slope = on_all(line_search)
         assert (state.outcome == Outcome.ACCEPTED).all()
         assert (decrease >= c1).all() and (slope <= c2).all() and (slope >= least).all()
@@ -97,9 +88,7 @@ def test_a_probe_is_never_accepted():
 def test_armijo_takes_the_first_step_that_decreases_enough():
     state, decrease, _ = on_all(search.armijo(0.1, shrink=0.5))
     assert (state.outcome == Outcome.ACCEPTED).all() and (decrease >= 0.1).all()
-    np.testing.assert_allclose(
-        state.alpha, np.repeat(FIRST_TRIALS, 6) * 0.5 ** (state.trials - 1)
-    )
+    np.testing.assert_allclose(state.alpha, np.repeat(FIRST_TRIALS, 6) * 0.5 ** (state.trials - 1))
 
 
 def test_acceleration_takes_the_secant_step_unless_that_is_worse():
@@ -119,10 +108,7 @@ def test_grippo_lucidi_meets_armijo_and_waits_for_a_good_next_direction():
         return (a - 1) ** 2
 
     state, _, _ = run(
-        search.grippo_lucidi(),
-        parabola,
-        jnp.float64(4),
-        lambda a: jnp.where(a < 0.2, 1.0, 0.0),
+        search.grippo_lucidi(), parabola, jnp.float64(4), lambda a: jnp.where(a < 0.2, 1.0, 0.0)
     )
     assert state.outcome == Outcome.ACCEPTED and state.alpha == 0.125
     state, _, _ = run(search.grippo_lucidi(), parabola, jnp.float64(4), lambda a: 0.0)
@@ -131,11 +117,7 @@ def test_grippo_lucidi_meets_armijo_and_waits_for_a_good_next_direction():
 
 def test_slopes_alone_find_the_step_where_values_are_noise():
     def phi(a):
-        return (
-            1
-            + 1e-20 * (a - 3) ** 2
-            + jax.lax.stop_gradient(1e-9 * jnp.sin(1e9 * a) ** 2)
-        )
+        return 1 + 1e-20 * (a - 3) ** 2 + jax.lax.stop_gradient(1e-9 * jnp.sin(1e9 * a) ** 2)
 
     state, _, slope = run(search.approximate_wolfe(), phi, jnp.float64(0.1))
     assert state.outcome == Outcome.ACCEPTED and abs(slope) <= 0.9

@@ -13,20 +13,14 @@ def test_each_problem_gets_what_vmap_gives_it(dtype):
         return sign * rosenbrock(x, a), x[0]
 
     random = np.random.default_rng(0)
-    x0s, a, signs = (
-        random.uniform(-2, 2, (50, 2)),
-        random.uniform(0.5, 1.5, 50),
-        np.ones(50),
-    )
+    x0s, a, signs = (random.uniform(-2, 2, (50, 2)), random.uniform(0.5, 1.5, 50), np.ones(50))
     signs[[3, 40]] = -1, np.nan
     maxiter = np.where(np.arange(50) == 7, 2, 500)
     options = {"has_aux": True, "history": 3, "gtol": 1e-3}
-    ours = jaxcg.minimize_many(
-        fun, x0s, (a, signs), maxiter=maxiter, in_flight=8, **options
+    ours = jaxcg.minimize_many(fun, x0s, (a, signs), maxiter=maxiter, in_flight=8, **options)
+    theirs = jax.vmap(lambda x, m, *args: jaxcg.minimize(fun, x, args, maxiter=m, **options))(
+        x0s, maxiter, a, signs
     )
-    theirs = jax.vmap(
-        lambda x, m, *args: jaxcg.minimize(fun, x, args, maxiter=m, **options)
-    )(x0s, maxiter, a, signs)
     np.testing.assert_array_equal(ours.status, theirs.status)
     assert ours.status[np.array([3, 40, 7])].tolist() == [
         Status.UNBOUNDED,
@@ -49,9 +43,7 @@ def test_in_axes_says_what_is_shared(in_axes):
 
     centres = np.arange(6.0).reshape(2, 3)
     start = {"w": jnp.zeros(2), "count": jnp.array(2)}
-    results = jaxcg.minimize_many(
-        fun, start, (centres, np.array([1.0, 4.0]), "w"), in_axes=in_axes
-    )
+    results = jaxcg.minimize_many(fun, start, (centres, np.array([1.0, 4.0]), "w"), in_axes=in_axes)
     np.testing.assert_allclose(results.x["w"], centres.T, atol=1e-12)
     assert results.x["count"].tolist() == [2, 2, 2]
 
@@ -75,9 +67,7 @@ def test_stragglers_do_not_hold_up_the_rest():
         return jnp.where(hard, rosenbrock(x), jnp.sum((x - 1) ** 2))
 
     hard = np.arange(400) % 100 == 0
-    results = jaxcg.minimize_many(
-        fun, np.zeros((400, 20)), hard, in_flight=16, gtol=1e-6
-    )
+    results = jaxcg.minimize_many(fun, np.zeros((400, 20)), hard, in_flight=16, gtol=1e-6)
     jax.effects_barrier()
     assert results.success.all()
     assert len(trips) * 16 < 400 * int(results.nfev.max()) / 5

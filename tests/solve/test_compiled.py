@@ -20,11 +20,7 @@ def fun(x):
 
 def compiled(function):
     """As a user's would be, and not with the suite's quicker code generator."""
-    own = (
-        {"xla_cpu_use_fusion_emitters": True}
-        if jax.__version_info__ < (0, 11)
-        else None
-    )
+    own = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else None
     return jax.jit(function).lower(X).compile(own)
 
 
@@ -37,9 +33,7 @@ def copies_on_a_rejected_trial(program):
     """Copies of vectors in the loop's body, and in the branches that do not move."""
     text = program.as_text()
     bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
-    body = bodies[
-        re.search(r" while\(.*body=%([\w.-]+)", text[text.index("ENTRY") :])[1]
-    ]
+    body = bodies[re.search(r" while\(.*body=%([\w.-]+)", text[text.index("ENTRY") :])[1]]
     staying = re.findall(r"branch_computations=\{%([\w.-]+)", body)
     assert staying
     lines = "".join([body, *(bodies[name] for name in staying)])
@@ -51,9 +45,7 @@ def copies_on_a_rejected_trial(program):
     ("options", "most"),
     [({"method": "hz"}, 8), ({"preconditioner": precondition.limited_memory(10)}, 30)],
 )
-def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(
-    options, most, gtol
-):
+def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(options, most, gtol):
     program = compiled(lambda x: jaxcg.minimize(fun, x, gtol=gtol, **options))
     assert vectors(program) - vectors(compiled(jax.value_and_grad(fun))) <= most
     assert not copies_on_a_rejected_trial(program)
@@ -63,26 +55,15 @@ def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators_as_one_loop_with_no_host_call(platform, n):
     solve = jax.jit(lambda x: jaxcg.minimize(fun, x).x)
-    text = jax.export.export(solve, platforms=[platform])(
-        np.zeros(n, "float64")
-    ).mlir_module()
+    text = jax.export.export(solve, platforms=[platform])(np.zeros(n, "float64")).mlir_module()
     assert "callback" not in text and "stablehlo.send" not in text
-    assert (
-        text.count("stablehlo.while") == 1
-        and text.count("stablehlo.log_plus_one ") == 1
-    )
-    assert all(
-        "HIGHEST" in line
-        for line in text.splitlines()
-        if "stablehlo.dot_general" in line
-    )
+    assert text.count("stablehlo.while") == 1 and text.count("stablehlo.log_plus_one ") == 1
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_a_rule_pays_only_for_the_products_that_it_reads():
     def sums(method):
-        text = compiled(
-            lambda x: jaxcg.minimize(fun, x, method=method, gtol=1e-6).x
-        ).as_text()
+        text = compiled(lambda x: jaxcg.minimize(fun, x, method=method, gtol=1e-6).x).as_text()
         return len(re.findall(r" (?:reduce|dot)\(", text))
 
     assert sums("fr") < sums("hz")

@@ -14,13 +14,9 @@ def test_a_closed_over_parameter_has_derivatives_in_every_mode(dtype):
     assert jax.grad(argmin)(3.0) == pytest.approx(6)
     assert jax.jit(jax.jacfwd(argmin))(3.0) == pytest.approx(6)
     assert jax.hessian(argmin)(3.0) == pytest.approx(2)
+    np.testing.assert_allclose(jax.vmap(jax.grad(argmin))(jnp.arange(4.0)), [0, 2, 4, 6], rtol=1e-6)
     np.testing.assert_allclose(
-        jax.vmap(jax.grad(argmin))(jnp.arange(4.0)), [0, 2, 4, 6], rtol=1e-6
-    )
-    np.testing.assert_allclose(
-        jax.grad(lambda t: jax.vmap(argmin)(t).sum())(jnp.arange(4.0)),
-        [0, 2, 4, 6],
-        rtol=1e-6,
+        jax.grad(lambda t: jax.vmap(argmin)(t).sum())(jnp.arange(4.0)), [0, 2, 4, 6], rtol=1e-6
     )
 
 
@@ -29,10 +25,7 @@ def test_ridge_regression_matches_its_closed_form(n):
     A, b = spd(n, 50), np.cos(np.arange(n))
 
     def loss(x, penalty, b):
-        return x @ A @ x / 2 - b @ x + penalty * (x @ x) / 2, {
-            "moment": penalty * x[0],
-            "count": 3,
-        }
+        return x @ A @ x / 2 - b @ x + penalty * (x @ x) / 2, {"moment": penalty * x[0], "count": 3}
 
     def ours(penalty, b):
         result = jaxcg.minimize(loss, jnp.zeros(n), (penalty, b), has_aux=True)
@@ -44,17 +37,11 @@ def test_ridge_regression_matches_its_closed_form(n):
         return jnp.stack([x[1], value, aux["moment"]])
 
     def all_modes(f):
-        return (
-            jax.jacrev(f, (0, 1))(0.3, b),
-            jax.jacfwd(f)(0.3, b),
-            jax.hessian(f)(0.3, b),
-        )
+        return (jax.jacrev(f, (0, 1))(0.3, b), jax.jacfwd(f)(0.3, b), jax.hessian(f)(0.3, b))
 
     got = jax.jit(lambda: all_modes(ours))()
     jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-10),
-        got,
-        all_modes(closed),
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-10), got, all_modes(closed)
     )
 
 
@@ -84,9 +71,7 @@ def test_complex_variables_have_derivatives(n):
 
 def test_a_preconditioner_may_depend_on_the_parameter():
     def argmin(t):
-        return jaxcg.minimize(
-            lambda x: t * x * x - x, 0.0, preconditioner=lambda v: v / t
-        ).x
+        return jaxcg.minimize(lambda x: t * x * x - x, 0.0, preconditioner=lambda v: v / t).x
 
     assert jax.grad(argmin)(2.0) == pytest.approx(-1 / 8)
 
@@ -99,9 +84,7 @@ def test_after_a_failed_solve_derivatives_are_nan_unless_masked_out():
         result = solve(a, 2)
         return result.x[0], result.fun
 
-    assert (
-        np.isnan(jax.jacrev(both)(2.0)).all() and np.isnan(jax.jacfwd(both)(2.0)).all()
-    )
+    assert np.isnan(jax.jacrev(both)(2.0)).all() and np.isnan(jax.jacfwd(both)(2.0)).all()
 
     def total(a):
         results = jax.vmap(solve, (None, 0))(a, jnp.array([2, 1000]))

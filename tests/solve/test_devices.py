@@ -17,12 +17,12 @@ from jax.sharding import PartitionSpec as P
 import jaxcg
 from tests.common import rosenbrock, run_optax
 
-COLLECTIVE = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
-
-
-@pytest.fixture(
-    params=[AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"]
+COLLECTIVE = (
+    r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 )
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
 def put(request):
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
@@ -55,16 +55,13 @@ def separable(p, centre):
 def test_sharded_parameters_stay_sharded(method, put):
     centre = put(np.random.default_rng(0).normal(size=(8, 400)), None, "devices")
     start = {"w": jnp.zeros_like(centre), "b": put(np.zeros(3))}
-    result, moved = run(
-        lambda p, c: jaxcg.minimize(separable, p, c, method=method), start, centre
-    )
+    result, moved = run(lambda p, c: jaxcg.minimize(separable, p, c, method=method), start, centre)
     assert result.success and moved <= 100
     np.testing.assert_allclose(result.x["w"], centre, atol=1e-10)
     for leaf in result.x["w"], result.jac["w"]:
         assert_sharded_like(leaf, centre)
     assert not any(
-        leaf.size >= 3200 and leaf.is_fully_replicated
-        for leaf in jax.tree.leaves(result.state)
+        leaf.size >= 3200 and leaf.is_fully_replicated for leaf in jax.tree.leaves(result.state)
     )
 
 
@@ -74,9 +71,9 @@ def test_the_optax_face_and_derivatives_stay_sharded(put):
 
     def both(start, centre):
         end, _, _ = run_optax(jaxcg.cg(), lambda p: separable(p, centre), start, 60)
-        return end["w"], jax.grad(
-            lambda c: jaxcg.minimize(separable, start, c).x["w"].sum()
-        )(centre)
+        return end["w"], jax.grad(lambda c: jaxcg.minimize(separable, start, c).x["w"].sum())(
+            centre
+        )
 
     (end, gradient), moved = run(both, start, centre)
     assert moved <= 100
@@ -100,9 +97,7 @@ def test_sharded_data_costs_only_the_sum_of_the_gradient(put):
 
     def fit(X, y):
         return jaxcg.minimize(
-            lambda w, X, y: jnp.sum((jnp.sum(X * w[None], 1) - y) ** 2),
-            jnp.zeros(5),
-            (X, y),
+            lambda w, X, y: jnp.sum((jnp.sum(X * w[None], 1) - y) ** 2), jnp.zeros(5), (X, y)
         )
 
     result, moved = run(fit, put(X, "devices"), put(y, "devices"))
@@ -130,9 +125,7 @@ def test_it_runs_inside_shard_map(put):
         return jaxcg.minimize(rosenbrock, jnp.zeros(2), a[0]).x[:1]
 
     a = put(np.arange(1.0, 5), "devices")
-    sharded = jax.shard_map(
-        solve, in_specs=P("devices"), out_specs=P("devices"), check_vma=False
-    )
+    sharded = jax.shard_map(solve, in_specs=P("devices"), out_specs=P("devices"), check_vma=False)
     np.testing.assert_allclose(jax.jit(sharded)(a), a)
 
 
@@ -151,9 +144,7 @@ def test_two_processes_solve_one_problem():
         "2",
     ]
     processes = [
-        subprocess.Popen(
-            [*command, "--id", str(i)], cwd=root, stdout=subprocess.PIPE, text=True
-        )
+        subprocess.Popen([*command, "--id", str(i)], cwd=root, stdout=subprocess.PIPE, text=True)
         for i in range(2)
     ]
     try:

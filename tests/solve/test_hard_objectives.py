@@ -56,12 +56,8 @@ SOLVABLE = {
     "curved valley": Case(rosenbrock, [-1.2, 1], [1, 1]),
     "curved valley from afar": Case(rosenbrock, [-30, 50], [1, 1]),
     "curved valley with offset": Case(lambda x: rosenbrock(x) + 1e9, [-1.2, 1], [1, 1]),
-    "tiny variables": Case(
-        lambda x: rosenbrock(x * 1e12), [-1.2e-12, 1e-12], [1e-12, 1e-12]
-    ),
-    "huge variables": Case(
-        lambda x: rosenbrock(x / 1e12), [-1.2e12, 1e12], [1e12, 1e12]
-    ),
+    "tiny variables": Case(lambda x: rosenbrock(x * 1e12), [-1.2e-12, 1e-12], [1e-12, 1e-12]),
+    "huge variables": Case(lambda x: rosenbrock(x / 1e12), [-1.2e12, 1e12], [1e12, 1e12]),
     "concave start": Case(one(lambda x: (1 - jnp.exp(-2 * (x - 1))) ** 2), [1.5], [1]),
     "tail of a well": Case(one(lambda x: -jnp.exp(-((x - 1) ** 2))), [4], [1]),
     "first step on a maximum": Case(
@@ -81,12 +77,8 @@ SOLVABLE = {
     "huge start": Case(one(lambda x: (x - 1) ** 2), [1e15], [1]),
     "far answer": Case(one(lambda x: (x - 1e12) ** 2), [0], [1e12]),
     "outside the domain": Case(one(lambda x: 100 * (x - 7 * jnp.log(x))), [40], [7]),
-    "narrow domain": Case(
-        one(lambda x: -jnp.log(x) - jnp.log(1e-3 - x)), [9.99e-4], [5e-4]
-    ),
-    "gradient outside its domain": Case(
-        one(lambda x: x - 0.2 * jnp.sqrt(x)), [9], [0.01]
-    ),
+    "narrow domain": Case(one(lambda x: -jnp.log(x) - jnp.log(1e-3 - x)), [9.99e-4], [5e-4]),
+    "gradient outside its domain": Case(one(lambda x: x - 0.2 * jnp.sqrt(x)), [9], [0.01]),
     "trial overflows": Case(naive_likelihood, [0], [np.log(7 / 3)]),
     "exponential": Case(one(lambda x: jnp.exp(x) - 3 * x), [-200], [np.log(3)]),
     "too large to square": Case(one(jnp.cosh), [50], [0]),
@@ -98,17 +90,13 @@ SOLVABLE = {
     "absorbed near zero": Case(
         one(lambda x: jnp.sum((x + jnp.array([0.1, 0.2, -0.3])) ** 2)), [0], [0]
     ),
-    "answer at zero": Case(
-        lambda x: x[0] ** 2 + x[0] * x[1] + 3 * x[1] ** 2, [1, 1], [0, 0]
-    ),
+    "answer at zero": Case(lambda x: x[0] ** 2 + x[0] * x[1] + 3 * x[1] ** 2, [1, 1], [0, 0]),
     "one variable at zero": Case(
         lambda x: (x[0] - np.pi) ** 2 + x[1] ** 4, [1, 1], [np.pi, 0], 0.25
     ),
     "flat minimum": Case(one(lambda x: (x - 1) ** 4), [5], [1], 0.25),
     "flat minimum at zero": Case(one(lambda x: x**4), [5], [0], 0.25),
-    "flat bottom": Case(
-        one(lambda x: jnp.maximum(jnp.abs(x - 1) - 1e-9, 0) ** 2), [5], [1], 0.5
-    ),
+    "flat bottom": Case(one(lambda x: jnp.maximum(jnp.abs(x - 1) - 1e-9, 0) ** 2), [5], [1], 0.5),
 }
 # Hard for CG without a preconditioner.
 SOLVABLE_BY_AUTO = {

@@ -18,9 +18,7 @@ START = np.array([-1.2, 1.0, -1.2, 1.0])
 
 
 def to_three(x):
-    return sum(
-        jnp.sum(jnp.abs(leaf - 3).astype(float) ** 2) for leaf in jax.tree.leaves(x)
-    )
+    return sum(jnp.sum(jnp.abs(leaf - 3).astype(float) ** 2) for leaf in jax.tree.leaves(x))
 
 
 @pytest.mark.parametrize("n", [5, 300])
@@ -40,10 +38,7 @@ def test_it_agrees_with_scipy_and_prints_nothing(capfd):
     )
     np.testing.assert_allclose(result.x, expected.x, atol=1e-8)
     assert capfd.readouterr() == ("", "")
-    assert (
-        str(result).startswith("Result: Converged.")
-        and len(str(result).splitlines()) == 5
-    )
+    assert str(result).startswith("Result: Converged.") and len(str(result).splitlines()) == 5
 
 
 @pytest.mark.parametrize(
@@ -65,9 +60,7 @@ def test_a_start_may_be_written_plainly(x0, expected):
     with jax.enable_x64(False):
         result = jaxcg.minimize(to_three, x0)
     assert result.success
-    jax.tree.map(
-        functools.partial(np.testing.assert_allclose, rtol=1e-6), result.x, expected
-    )
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), result.x, expected)
     assert jax.tree.map(jnp.shape, result.jac) == jax.tree.map(np.shape, expected)
     assert all(leaf.dtype == "float32" for leaf in jax.tree.leaves(result.x))
 
@@ -87,15 +80,11 @@ def test_a_start_may_be_written_plainly(x0, expected):
 @pytest.mark.parametrize("method", ["auto", "hz"])
 def test_each_leaf_keeps_its_dtype(leaves, loss, method):
     def fun(p):
-        return sum(
-            jnp.sum(jnp.array([1, 5], loss) * (a.astype(loss) - np.pi) ** 2) for a in p
-        )
+        return sum(jnp.sum(jnp.array([1, 5], loss) * (a.astype(loss) - np.pi) ** 2) for a in p)
 
     result = jaxcg.minimize(fun, [jnp.zeros(2, name) for name in leaves], method=method)
     assert result.success and result.fun.dtype == loss
-    assert (
-        tuple(a.dtype for a in result.x) == tuple(a.dtype for a in result.jac) == leaves
-    )
+    assert tuple(a.dtype for a in result.x) == tuple(a.dtype for a in result.jac) == leaves
     eps = max(float(jnp.finfo(name).eps) for name in (*leaves, loss))
     np.testing.assert_allclose(np.array(result.x, float), np.pi, rtol=4 * eps)
 
@@ -103,18 +92,13 @@ def test_each_leaf_keeps_its_dtype(leaves, loss, method):
 @pytest.mark.parametrize("n", [1, 80])
 def test_complex_leaves_work_beside_real_ones(n, dtype):
     def fun(p):
-        return (
-            jnp.sum(jnp.abs(p["z"] - (1 + 2j)) ** 2 + p["z"].imag ** 2)
-            + (p["r"] - 4) ** 2
-        )
+        return jnp.sum(jnp.abs(p["z"] - (1 + 2j)) ** 2 + p["z"].imag ** 2) + (p["r"] - 4) ** 2
 
     start = {"z": jnp.zeros(n, complex), "r": 0.0}
     result = jaxcg.minimize(fun, start)
     assert result.success
     np.testing.assert_allclose(result.x["z"], 1 + 1j, atol=1e-5)
-    assert jaxcg.minimize(fun, start, maxiter=0).jac["z"][0] == -2 + 4j, (
-        "as jax.grad has it"
-    )
+    assert jaxcg.minimize(fun, start, maxiter=0).jac["z"][0] == -2 + 4j, "as jax.grad has it"
 
 
 def test_a_modules_floats_are_trained_and_the_rest_comes_back():
@@ -137,17 +121,13 @@ def test_a_modules_floats_are_trained_and_the_rest_comes_back():
 
 
 def test_args_may_be_bare_or_static():
-    assert jaxcg.minimize(
-        lambda x, c: (x - c[1]) ** 2, 0.0, np.arange(3.0)
-    ).x == pytest.approx(1)
+    assert jaxcg.minimize(lambda x, c: (x - c[1]) ** 2, 0.0, np.arange(3.0)).x == pytest.approx(1)
 
     def fun(x, kind, link, count, target):
         residual = link(x) - jnp.ones(count) * target
         return jnp.sum(residual**2) if kind == "squares" and target > 0 else -x
 
-    assert jaxcg.minimize(fun, 0.0, ("squares", jnp.exp, 3, 2.0)).x == pytest.approx(
-        np.log(2)
-    )
+    assert jaxcg.minimize(fun, 0.0, ("squares", jnp.exp, 3, 2.0)).x == pytest.approx(np.log(2))
 
 
 def test_the_gradient_may_be_supplied_in_either_way():
@@ -186,22 +166,14 @@ def test_at_any_limit_the_result_is_the_best_point_seen(method, limit):
         for most in range(1, 24):
             values.clear()
             result = jaxcg.minimize(
-                fun,
-                START,
-                bend,
-                method=method,
-                has_aux=True,
-                gtol=1e-7,
-                **{limit: most},
+                fun, START, bend, method=method, has_aux=True, gtol=1e-7, **{limit: most}
             )
             jax.effects_barrier()
             used = result.nit if limit == "maxiter" else result.nfev
             assert result.nfev == len(values) and used <= most
             assert result.fun in values and result.fun <= min(values) + 1e-12
             np.testing.assert_array_equal(result.aux["at"], result.x)
-            np.testing.assert_allclose(
-                result.jac, jax.grad(shape)(result.x, bend), atol=1e-10
-            )
+            np.testing.assert_allclose(result.jac, jax.grad(shape)(result.x, bend), atol=1e-10)
             assert result.success == (np.abs(result.jac).max() <= 1e-7)
             if not result.success:
                 assert limit in result.message and used >= most - 2
@@ -214,9 +186,7 @@ def test_gtol_alone_decides_success(dtype):
     assert jaxcg.minimize(fun, np.zeros(40), gtol=50.0).nit == 0
     result = jaxcg.minimize(fun, np.zeros(40), gtol=1e-30)
     assert result.status == Status.NO_PROGRESS and result.nfev < 3000
-    np.testing.assert_allclose(
-        result.x, np.log(np.arange(2, 42)), rtol=np.finfo(dtype).eps ** 0.5
-    )
+    np.testing.assert_allclose(result.x, np.log(np.arange(2, 42)), rtol=np.finfo(dtype).eps ** 0.5)
 
 
 def test_new_values_compile_nothing_and_fun_is_traced_once():
@@ -274,9 +244,7 @@ def test_an_object_whose_attribute_changes_is_not_served_from_the_old_program():
 
 def test_under_vmap_each_problem_gets_what_it_gets_alone(dtype):
     def solve(x0, c, gtol, maxiter):
-        return jaxcg.minimize(
-            lambda x, c: c * rosenbrock(x), x0, c, gtol=gtol, maxiter=maxiter
-        )
+        return jaxcg.minimize(lambda x, c: c * rosenbrock(x), x0, c, gtol=gtol, maxiter=maxiter)
 
     inputs = (
         jnp.array([[-1.2, 1], [0, 0], [2, 2], [0.5, 3], [1, 1]]),
@@ -295,9 +263,7 @@ def test_under_vmap_each_problem_gets_what_it_gets_alone(dtype):
     assert "unbounded" in results.message[1] and "2 CONVERGED" in repr(results)
     alone = jax.jit(solve)
     for i in 0, 3, 4:
-        np.testing.assert_allclose(
-            results.x[i], alone(*(a[i] for a in inputs)).x, atol=1e-2
-        )
+        np.testing.assert_allclose(results.x[i], alone(*(a[i] for a in inputs)).x, atol=1e-2)
 
 
 @pytest.mark.parametrize("method", ["auto", "hz"])
@@ -324,12 +290,7 @@ def test_debug_nans_still_finds_the_users_own():
 @pytest.mark.parametrize(
     ("fun", "x0", "options", "words"),
     [
-        (
-            lambda x: x,
-            [1, 2],
-            {},
-            r"fun must return a real scalar.*shape \(2,\).*jnp.sum",
-        ),
+        (lambda x: x, [1, 2], {}, r"fun must return a real scalar.*shape \(2,\).*jnp.sum"),
         (lambda x: (x, x), 1, {}, "tuple of length 2.*has_aux=True"),
         (lambda x: x * (1 + 1j), 1j, {}, "complex number.*real part"),
         (lambda x: 1, 1, {}, "an integer.*floating point"),
@@ -342,12 +303,7 @@ def test_debug_nans_still_finds_the_users_own():
         ("f", 1, {}, "fun must be a function"),
         (to_three, {"name": "a"}, {}, "x0 holds no numbers"),
         (to_three, [], {}, "x0 holds no numbers"),
-        (
-            to_three,
-            1,
-            {"method": "prpp"},
-            r"method 'prpp' is unknown. Did you mean 'prp'",
-        ),
+        (to_three, 1, {"method": "prpp"}, r"method 'prpp' is unknown. Did you mean 'prp'"),
         (to_three, 1, {"method": 3}, "method must be a name"),
         (to_three, 1, {"gtol": -1}, "gtol must be .* not negative, but got -1"),
         (to_three, 1, {"gtol": np.nan}, "gtol must be"),
@@ -355,12 +311,7 @@ def test_debug_nans_still_finds_the_users_own():
         (to_three, 1, {"maxiter": 2.5}, "maxiter must be a whole number"),
         (to_three, 1, {"maxfev": 0}, "maxfev must be a whole number of at least 1"),
         (to_three, 1, {"jac": "2-point"}, "jac must be a function"),
-        (
-            to_three,
-            [1, 2],
-            {"jac": lambda x: x[:1]},
-            r"jac must return .* shape \(1,\)",
-        ),
+        (to_three, [1, 2], {"jac": lambda x: x[:1]}, r"jac must return .* shape \(1,\)"),
         (to_three, {"a": 1}, {"jac": lambda x: 1.0}, "jac must return a tree"),
         (to_three, 1, {"line_search": "wolfe"}, "line_search must be a line search"),
         (to_three, 1, {"restart": False}, r"restart must be .*never\(\)"),

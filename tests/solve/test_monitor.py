@@ -15,38 +15,19 @@ START = np.array([-1.2, 1.0])
 def test_the_history_agrees_with_the_callback_and_with_the_recurrence():
     seen = []
     result = jaxcg.minimize(
-        rosenbrock,
-        START,
-        method="prp+",
-        gtol=1e-6,
-        maxiter=200,
-        history=True,
-        callback=seen.append,
+        rosenbrock, START, method="prp+", gtol=1e-6, maxiter=200, history=True, callback=seen.append
     )
     assert result.history.fun.shape == (201,) and result.history.fun[-1] == result.fun
     history = jax.device_get(result.history.trimmed())
-    assert (
-        [i.nit for i in seen]
-        == history.nit[1:].tolist()
-        == list(range(1, int(result.nit) + 1))
-    )
-    assert [i.nfev for i in seen] == history.nfev[1:].tolist() and seen[
-        -1
-    ].nfev == result.nfev
+    assert [i.nit for i in seen] == history.nit[1:].tolist() == list(range(1, int(result.nit) + 1))
+    assert [i.nfev for i in seen] == history.nfev[1:].tolist() and seen[-1].nfev == result.nfev
     x, g = START, np.asarray(jax.grad(rosenbrock)(START))
     d = -g
     for k, iterate in enumerate(seen, 1):
         np.testing.assert_allclose(iterate.x, x + history.step[k] * d, atol=1e-12)
-        beta = (
-            0
-            if history.restarted[k]
-            else max(0, iterate.jac @ (iterate.jac - g) / (g @ g))
-        )
+        beta = 0 if history.restarted[k] else max(0, iterate.jac @ (iterate.jac - g) / (g @ g))
         x, g, d = iterate.x, iterate.jac, beta * d - iterate.jac
-        row = [
-            getattr(history, name)[k]
-            for name in ("fun", "grad_norm", "beta", "gg", "gd", "dd")
-        ]
+        row = [getattr(history, name)[k] for name in ("fun", "grad_norm", "beta", "gg", "gd", "dd")]
         np.testing.assert_allclose(
             row, [iterate.fun, abs(g).max(), beta, g @ g, g @ d, d @ d], rtol=1e-6
         )
@@ -59,9 +40,7 @@ def test_a_short_history_keeps_the_first_iterations():
 
 def test_a_history_needs_a_length_that_is_not_traced():
     with pytest.raises(TypeError, match="history=500"):
-        jax.jit(
-            lambda most: jaxcg.minimize(rosenbrock, START, history=True, maxiter=most)
-        )(5)
+        jax.jit(lambda most: jaxcg.minimize(rosenbrock, START, history=True, maxiter=most))(5)
 
 
 def stop_by_raising(iterate):
@@ -70,9 +49,7 @@ def stop_by_raising(iterate):
     return 17
 
 
-@pytest.mark.parametrize(
-    "callback", [lambda iterate: iterate.nit == 4, stop_by_raising]
-)
+@pytest.mark.parametrize("callback", [lambda iterate: iterate.nit == 4, stop_by_raising])
 def test_a_callback_can_stop_the_solve(callback):
     result = jaxcg.minimize(rosenbrock, START, callback=callback)
     assert (result.status, result.nit, result.success) == (Status.STOPPED, 4, False)

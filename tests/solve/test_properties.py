@@ -14,8 +14,7 @@ COUNT = 200
 def fun(p, problem):
     """Its only stationary point is `centre`, where the Hessian is a multiple of BᵀB."""
     r = problem["B"] @ (
-        jnp.concatenate([p["a"].ravel(), p["b"][0]]) / problem["length"]
-        - problem["centre"]
+        jnp.concatenate([p["a"].ravel(), p["b"][0]]) / problem["length"] - problem["centre"]
     )
     shapes = jnp.stack(
         [r * r, jnp.sqrt(1 + r * r) - 1, r * r + r**4, jnp.log1p(r * r) + 0.1 * r * r]
@@ -27,24 +26,18 @@ def problems(n, seed):
     random = np.random.default_rng(seed)
     sometimes = random.random((3, COUNT)) < 0.5
     problem = {
-        "B": np.array(
-            [spd(n, 10 ** random.uniform(0, 1.3), seed=i) for i in range(COUNT)]
-        ),
+        "B": np.array([spd(n, 10 ** random.uniform(0, 1.3), seed=i) for i in range(COUNT)]),
         "centre": random.normal(size=(COUNT, n)) * (random.random((COUNT, n)) < 0.8),
         "mix": random.dirichlet(np.full(4, 0.3), COUNT),
         "scale": 10 ** random.uniform(-15, 15, COUNT),
         "length": 10 ** (random.uniform(-6, 6, COUNT) * sometimes[0]),
-        "offset": random.choice([-1, 1], COUNT)
-        * 10 ** random.uniform(-3, 9, COUNT)
-        * sometimes[1],
+        "offset": random.choice([-1, 1], COUNT) * 10 ** random.uniform(-3, 9, COUNT) * sometimes[1],
     }
     x = random.normal(size=(COUNT, n)) * 3 * (problem["length"] * sometimes[2])[:, None]
     return {"a": x[:, :2].reshape(-1, 1, 2), "b": (x[:, 2:],)}, problem
 
 
-@pytest.mark.parametrize(
-    ("method", "n"), [("auto", 3), ("auto", 120), ("hz", 6), ("prp+", 6)]
-)
+@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 120), ("hz", 6), ("prp+", 6)])
 def test_success_is_true_and_the_limits_hold(method, n, dtype):
     @jax.jit
     @jax.vmap

@@ -17,10 +17,7 @@ from tests.common import assert_same, rosenbrock
 
 ROOT = Path(__file__).parents[2]
 START = np.array([-1.2, 1.0, -1.2, 1.0])
-STORED = {
-    "auto": {},
-    "m2cg": {"method": "m2cg", "preconditioner": precondition.limited_memory(2)},
-}
+STORED = {"auto": {}, "m2cg": {"method": "m2cg", "preconditioner": precondition.limited_memory(2)}}
 
 
 def essentials(result):
@@ -32,13 +29,7 @@ def essentials(result):
 def test_a_resumed_solve_goes_on_as_if_it_had_not_stopped(options, gtol):
     def solve(maxiter=10_000, maxfev=10**6, **more):
         return jaxcg.minimize(
-            rosenbrock,
-            START,
-            gtol=gtol,
-            maxiter=maxiter,
-            maxfev=maxfev,
-            **options,
-            **more,
+            rosenbrock, START, gtol=gtol, maxiter=maxiter, maxfev=maxfev, **options, **more
         )
 
     whole = solve()
@@ -86,9 +77,7 @@ def test_a_success_is_not_carried_over_to_other_args(gtol):
 def test_a_state_that_does_not_fit_is_refused_even_under_jit(x0, options, words):
     state = jaxcg.minimize(rosenbrock, START, maxiter=3).state
     with pytest.raises(ValueError, match=words):
-        jax.jit(lambda state: jaxcg.minimize(rosenbrock, x0, resume=state, **options))(
-            state
-        )
+        jax.jit(lambda state: jaxcg.minimize(rosenbrock, x0, resume=state, **options))(state)
 
 
 def test_a_state_from_a_later_release_is_refused():
@@ -97,10 +86,7 @@ def test_a_state_from_a_later_release_is_refused():
 
 
 def optax_steps(options, count, carry=None):
-    optimizer, value_and_grad = (
-        jaxcg.cg(**options),
-        optax.value_and_grad_from_state(rosenbrock),
-    )
+    optimizer, value_and_grad = (jaxcg.cg(**options), optax.value_and_grad_from_state(rosenbrock))
 
     def step(_, carry):
         x, state = carry
@@ -110,11 +96,7 @@ def optax_steps(options, count, carry=None):
         )
         return x + update, state
 
-    start = (
-        (jnp.asarray(START), optimizer.init(jnp.asarray(START)))
-        if carry is None
-        else carry
-    )
+    start = (jnp.asarray(START), optimizer.init(jnp.asarray(START))) if carry is None else carry
     return jax.lax.fori_loop(0, count, step, start) if count else start
 
 
@@ -129,9 +111,7 @@ def go_on_from(folder):
 
 def test_both_states_survive_orbax_and_a_new_process(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(
-            tmp_path / "solver", jaxcg.minimize(rosenbrock, START, maxiter=6).state
-        )
+        checkpointer.save(tmp_path / "solver", jaxcg.minimize(rosenbrock, START, maxiter=6).state)
         checkpointer.save(tmp_path / "optax", optax_steps({}, 6))
     program = f"import tests.conftest, tests.solve.test_saved as t; t.go_on_from({str(tmp_path)!r})"
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=300)
@@ -140,10 +120,7 @@ def test_both_states_survive_orbax_and_a_new_process(tmp_path):
 
 
 def by_path(tree):
-    return {
-        jax.tree_util.keystr(path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -164,7 +141,5 @@ def test_states_stored_in_format_1_still_go_on(name):
     end, template = stored.pop("['optax_end']"), {"optax": optax_steps(STORED[name], 0)}
     types = {key: (leaf.shape, leaf.dtype) for key, leaf in by_path(template).items()}
     assert {key: (leaf.shape, leaf.dtype) for key, leaf in stored.items()} == types
-    carry = jax.tree.structure(template).unflatten([stored[key] for key in types])[
-        "optax"
-    ]
+    carry = jax.tree.structure(template).unflatten([stored[key] for key in types])["optax"]
     np.testing.assert_allclose(optax_steps(STORED[name], 3, carry)[0], end, rtol=1e-6)

@@ -69,8 +69,7 @@ def test_the_euclidean_test_stops_at_the_first_iterate_that_passes():
         callback=lambda iterate: gradients.append(np.array(iterate.jac)),
     )
     first, by_largest = (
-        1 + np.argmax(np.linalg.norm(gradients, order, axis=1) <= 1e-3)
-        for order in (2, np.inf)
+        1 + np.argmax(np.linalg.norm(gradients, order, axis=1) <= 1e-3) for order in (2, np.inf)
     )
     row = compare(["fr"], [problem], gtol=1e-3, norm=2).iloc[0]
     assert row.nit == first > by_largest

@@ -23,9 +23,7 @@ def value(problem, x):
 def evaluate_all():
     """Values and gradients of all scalable functions, each at a point of its own."""
     problems = named(study.scalable(N))
-    both = jax.jit(
-        lambda xs: {k: jax.value_and_grad(p.fun)(xs[k]) for k, p in problems.items()}
-    )
+    both = jax.jit(lambda xs: {k: jax.value_and_grad(p.fun)(xs[k]) for k, p in problems.items()})
     starts = {k: np.asarray(p.x0) for k, p in problems.items()}
     return lambda name, x: jax.device_get(both(starts | {name: np.array(x)})[name])
 
@@ -71,9 +69,7 @@ def test_values_at_the_start(name, expected, evaluate_all):
 def test_sets_have_their_sizes():
     assert len(study.scalable(N)) >= 30
     assert [p.n for p in study.ivan_lajan(5)] == [5] * 10
-    np.testing.assert_array_equal(
-        named(study.ivan_lajan(N))["fred"].x0, range(1, N + 1)
-    )
+    np.testing.assert_array_equal(named(study.ivan_lajan(N))["fred"].x0, range(1, N + 1))
 
 
 def test_variables_beyond_the_last_block_are_ignored():
@@ -107,9 +103,7 @@ def test_cutest_is_the_benchmark_set_and_leaves_sif2jax_importable():
     problems = {p.name: p for p in study.cutest()}
     assert len(problems) == 189
     assert max(p.n for p in problems.values()) == 10_000
-    assert value(problems["ROSENBR"], [0.3, 2]) == pytest.approx(
-        scipy.optimize.rosen([0.3, 2])
-    )
+    assert value(problems["ROSENBR"], [0.3, 2]) == pytest.approx(scipy.optimize.rosen([0.3, 2]))
     assert sys.modules.get("sif2jax") is before
 
 

@@ -72,9 +72,7 @@ def test_the_plot_shows_the_profile():
 
 
 def test_ten_lines_differ_without_colour_even_if_nothing_is_solved():
-    frame = pd.DataFrame(
-        {"problem": "p", "method": list("abcdefghij"), "solved": False, "nfev": 1}
-    )
+    frame = pd.DataFrame({"problem": "p", "method": list("abcdefghij"), "solved": False, "nfev": 1})
     ax = study.plot_profile(frame)
     ax.figure.canvas.draw()
     assert len({(line.get_linestyle(), line.get_marker()) for line in ax.lines}) == 10

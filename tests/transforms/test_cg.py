@@ -17,20 +17,14 @@ def quadratic(x):
 
 
 def one_update(optimizer, fun, x, state=None, **extra):
-    value, grad = jax.value_and_grad(fun)(
-        x, **{k: v for k, v in extra.items() if k == "shift"}
-    )
+    value, grad = jax.value_and_grad(fun)(x, **{k: v for k, v in extra.items() if k == "shift"})
     state = optimizer.init(x) if state is None else state
-    return optimizer.update(
-        grad, state, x, value=value, grad=grad, value_fn=fun, **extra
-    )
+    return optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun, **extra)
 
 
 @pytest.mark.parametrize("method", ["auto", "hz", "prp+"])
 def test_it_replaces_lbfgs_and_stays_at_the_minimum_long_after(method, dtype):
-    x, state, values = run_optax(
-        jaxcg.cg(method), rosenbrock, jnp.array([-1.2, 1.0]), 1000
-    )
+    x, state, values = run_optax(jaxcg.cg(method), rosenbrock, jnp.array([-1.2, 1.0]), 1000)
     np.testing.assert_allclose(x, 1, atol=1e-4)
     assert values[200:].max() < 1e-9
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
@@ -39,16 +33,12 @@ def test_it_replaces_lbfgs_and_stays_at_the_minimum_long_after(method, dtype):
 def test_the_state_holds_the_new_value_and_gradient_and_keeps_its_types(dtype):
     optimizer, x = jaxcg.cg(), jnp.zeros(6)
     first = optimizer.init(x)
-    assert (
-        optax.tree.get(first, "value") == np.inf and optax.tree.get(first, "count") == 0
-    )
+    assert optax.tree.get(first, "value") == np.inf and optax.tree.get(first, "count") == 0
     step, state = one_update(optimizer, quadratic, x)
     value, grad = jax.value_and_grad(quadratic)(x + step)
     np.testing.assert_allclose(optax.tree.get(state, "value"), value, rtol=1e-5)
     np.testing.assert_allclose(optax.tree.get(state, "grad"), grad, atol=1e-4)
-    np.testing.assert_allclose(
-        step, optax.tree.get(state, "learning_rate") * B, rtol=1e-5
-    )
+    np.testing.assert_allclose(step, optax.tree.get(state, "learning_rate") * B, rtol=1e-5)
     assert optax.tree.get(state, "outcome") == Outcome.ACCEPTED
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
 
@@ -71,11 +61,7 @@ def test_keywords_that_value_fn_takes_are_passed_to_it():
         return jnp.sum((x - shift) ** 2)
 
     step, _ = one_update(
-        jaxcg.cg(line_search=search.strong_wolfe(c2=1e-3)),
-        fun,
-        jnp.zeros(2),
-        shift=3.0,
-        other=1,
+        jaxcg.cg(line_search=search.strong_wolfe(c2=1e-3)), fun, jnp.zeros(2), shift=3.0, other=1
     )
     np.testing.assert_allclose(step, 3, rtol=2e-3)
 
@@ -121,9 +107,7 @@ def test_masked_and_empty_trees_work():
         return jnp.sum((p["free"] - 2) ** 2) + frozen
 
     x = {"free": jnp.zeros(2), "frozen": jnp.ones(())}
-    step, _ = one_update(
-        optax.masked(jaxcg.cg(), {"free": True, "frozen": False}), fun, x
-    )
+    step, _ = one_update(optax.masked(jaxcg.cg(), {"free": True, "frozen": False}), fun, x)
     assert fun(optax.apply_updates(x, step)) < fun(x) / 2
     for empty in {}, {"a": jnp.zeros(0)}:
         step, _ = one_update(jaxcg.cg(), lambda p: 0.0, empty)
@@ -132,9 +116,7 @@ def test_masked_and_empty_trees_work():
 
 def test_complex_parameters_follow_optax(dtype):
     def fun(z):
-        return (
-            jnp.sum(jnp.abs(z - (1 + 2j)) ** 2 * jnp.array([1.0, 7.0])) + z[0].imag ** 2
-        )
+        return jnp.sum(jnp.abs(z - (1 + 2j)) ** 2 * jnp.array([1.0, 7.0])) + z[0].imag ** 2
 
     z, _, _ = run_optax(jaxcg.cg("hz"), fun, jnp.zeros(2, complex), 30)
     np.testing.assert_allclose(z, [1 + 1j, 1 + 2j], atol=1e-4)
@@ -157,11 +139,7 @@ def test_each_leaf_keeps_its_dtype(dtypes):
         return sum(jnp.sum((leaf.astype("float32") - 2) ** 2) for leaf in p)
 
     x, _, _ = run_optax(
-        jaxcg.cg(),
-        fun,
-        [jnp.zeros(2, t) for t in dtypes],
-        20,
-        jaxcg.value_and_grad_from_state,
+        jaxcg.cg(), fun, [jnp.zeros(2, t) for t in dtypes], 20, jaxcg.value_and_grad_from_state
     )
     assert tuple(leaf.dtype for leaf in x) == dtypes
     assert fun(x) < 1e-3

@@ -1,0 +1,144 @@
+"""Moving to a new point: turning the direction, and setting out along it."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg import _line, _scaling
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar, Vector
+from jaxcg.direction import Direction, DirectionState, Move, Turn
+from jaxcg.search._first_trial import cold_guess
+from jaxcg.search._machine import Line, LineSearch, Point, code
+from jaxcg.solve.objective import Objective, Parameters
+from jaxcg.solve.state import Phase, State
+from jaxcg.solve.stopping import GradientTest
+from jaxcg.solve.trial import Event, Seen, Trial
+from jaxcg.solve.watch import FORGET_AFTER
+
+# An interpolated gradient this many rounding units of the last is all cancellation.
+_CANCELLED = 100
+
+
+@dataclass
+class Parts:
+    """What a solve is made of."""
+
+    objective: Objective
+    parameters: Parameters
+    direction: Direction
+    search: LineSearch
+    test: GradientTest
+
+
+def arrive(parts: Parts, state: State, seen: Seen) -> tuple[State, Event]:
+    """Go to the trial or to the interpolated point, turn, and start a new line."""
+    stepped, exact = state.is_in(Phase.SEARCH), seen.fraction == 1
+    alpha, slope = seen.fraction * state.search.alpha, jnp.where(exact, seen.slope, 0)
+    point, y = _destination(state, seen, alpha)
+
+    recovering = state.is_in(Phase.RECOVER).astype(jnp.int32)
+    failures = jnp.where(stepped, 0, state.watch.failures + recovering)
+    forget = (failures >= FORGET_AFTER) | (point.unit != state.unit)
+    direction, turn = _turn(parts, state, point, y, Point(alpha, point.f, slope), stepped, forget)
+    hessian_calls = (stepped & parts.direction.needs.reads_hessian).astype(jnp.int32)
+    arrived = state._replace(
+        x=point.x,
+        f=point.f,
+        aux=point.aux,
+        g_norm=tree.max_norm(point.g) * point.unit,
+        drift=jnp.where(exact, 0, state.drift_after(seen.fraction)),
+        unit=point.unit,
+        direction=direction,
+        search=seen.search._replace(low=Point(alpha, seen.search.low.value, slope)),
+        watch=state.watch._replace(failures=failures),
+        nit=state.nit + (alpha > 0).astype(jnp.int32),
+        nfev=state.nfev + hessian_calls,
+    )
+    event = Event(alpha >= 0, alpha, turn.beta, turn.restarted)
+    return _set_out(parts, arrived, state, alpha, cold=~stepped | turn.broke), event
+
+
+def descent_after(parts: Parts, state: State, trial: Trial, slope: Scalar) -> Scalar:
+    """How well the next direction would descend, if the solve moved to the trial."""
+    y, yes = tree.subtract(trial.g, state.direction.g), jnp.asarray(True)
+    step = Point(state.search.alpha, trial.f, slope)
+    return _turn(parts, state, trial, y, step, yes, ~yes)[1].descent
+
+
+def _destination(state: State, seen: Seen, alpha: Scalar) -> tuple[Trial, Vector]:
+    """The new point, and the change y in the gradient."""
+    trial, old, exact = seen.trial, state.direction, seen.fraction == 1
+    # Worked out anew by each reader, y would need the old gradient after it is gone.
+    y = [tree.once(leaf) for leaf in tree.scale(seen.fraction, tree.subtract(trial.g, old.g))]
+
+    def interpolated() -> tuple[Vector, Vector]:
+        return tree.add_scaled(state.x, alpha, old.d), tree.add_scaled(old.g, 1.0, y)
+
+    x, g = tree.either(exact, lambda: (trial.x, trial.g), interpolated, like=state.x)
+
+    # From the nearer end, since a value is the more certain the less is added to it.
+    def fall(length: Scalar, slope: Scalar) -> Scalar:
+        return (0.5 * length * slope * trial.unit).astype(state.f.dtype)
+
+    from_start = state.f + fall(alpha, old.slope)
+    from_trial = trial.f - fall((1 - seen.fraction) * state.search.alpha, seen.slope)
+    f = jnp.where(exact, trial.f, jnp.where(seen.fraction < 0.5, from_start, from_trial))
+    return trial._replace(x=x, f=f, g=g), y
+
+
+def _turn(
+    parts: Parts,
+    state: State,
+    point: Trial,
+    y: Vector,
+    step: Point,
+    stepped: Scalar,
+    forget: Scalar,
+) -> tuple[DirectionState, Turn]:
+    d, unit = state.direction.d, state.unit
+
+    def hessian_times_d() -> Vector:
+        return tree.scale(1 / unit, parts.objective.hessian_times(state.x, parts.parameters, d))
+
+    Hd = None
+    if parts.direction.needs.reads_hessian:
+        Hd = lax.cond(stepped, hessian_times_d, lambda: tree.zeros_like(d))
+    values = (_line.in_unit(point.f, unit), _line.in_unit(state.f, unit), 2 * state.search.noise)
+    move = Move(point.g, y, step.alpha, step.slope, values, stepped, forget, Hd)
+    return parts.direction.turn(state.direction, move)
+
+
+def _set_out(parts: Parts, state: State, before: State, alpha: Scalar, cold: Scalar) -> State:
+    """Judge the new point, and start the search along the new direction."""
+    d, objective, test = state.direction.d, parts.objective, parts.test
+
+    def measure() -> tuple[Scalar, Scalar]:
+        return tree.max_norm(state.x), tree.max_norm(d)
+
+    if test.probes:
+        x_norm, d_norm = measure()
+    else:
+        x_norm, d_norm = tree.either(cold, measure, lambda: (state.unit, state.unit), like=d)
+    watch, phase = test.assess(state, before, alpha, x_norm, d_norm)
+    line = Line(
+        slope=state.direction.slope,
+        dd=state.direction.dd,
+        cold=cold,
+        guess=cold_guess(x_norm, d_norm),
+        natural=parts.direction.preconditioner.learns,
+        noise=_line.limits(state.f, watch.f_start, state.unit, objective.value_eps, objective.eps),
+    )
+    watch, search = test.adjusted(watch, parts.search.start(state.search, line), jnp.inf)
+
+    # No verdict rests on an interpolated gradient.
+    cancelled = state.g_norm <= _CANCELLED * objective.eps * before.g_norm
+    doubted = ~state.exact & ((phase != code(Phase.SEARCH)) | cancelled)
+    rescales = _scaling.out_of_range(state.g_norm, state.unit, d) & (phase != code(Phase.CONVERGED))
+    confirms = tree.once(doubted | rescales)
+    return state._replace(
+        search=search._replace(alpha=jnp.where(confirms, 0, search.alpha)),
+        phase=tree.once(jnp.where(confirms, code(Phase.CONFIRM), phase)),
+        watch=watch,
+    )

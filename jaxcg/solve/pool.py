@@ -1,0 +1,86 @@
+"""A fixed number of lanes, in which a finished problem gives its place to a waiting one."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _tree as tree
+from jaxcg._tree import PyTree, Scalar
+from jaxcg.solve.loop import Carry
+from jaxcg.solve.program import Inputs
+from jaxcg.solve.result import Result
+
+# A CPU is fastest while the pool fits its cache. An accelerator needs many more lanes.
+_LANES_ON_CPU, _LANES_ELSEWHERE = 256, 16_384
+_MOST_BYTES = 2**30
+# Refilling costs about a trip, so it waits until this part of the pool has finished.
+_REFILL_AT = 1 / 8
+
+
+class Steps(NamedTuple):
+    """The inputs of the problems at some indices, and the loop's steps over all lanes."""
+
+    take: Callable[[Array], Inputs]
+    begin: Callable[[Inputs], Carry]
+    trip: Callable[[Inputs, Carry], Carry]
+    finish: Callable[[Inputs, Carry], Result]
+    # From the bar's countdown and the number of finished problems to the next countdown.
+    tick: Callable[[Scalar, Scalar], Scalar]
+
+
+class _Pool(NamedTuple):
+    # The problem in each lane. One past the last marks an idle lane.
+    problem: Array
+    carry: Carry
+    started: Scalar
+    results: Result
+    countdown: Scalar
+
+
+def usual_lanes(carry: Carry) -> int:
+    usual = _LANES_ON_CPU if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
+    return min(usual, max(1, _MOST_BYTES // tree.byte_size(carry)))
+
+
+def run(steps: Steps, count: int, lanes: int) -> Result:
+    def one_round(pool: _Pool) -> _Pool:
+        free = pool.carry.done
+        problem = jnp.where(
+            free, pool.started + jnp.cumsum(free, dtype=jnp.int32) - 1, pool.problem
+        )
+        started = jnp.minimum(pool.started + jnp.sum(free, dtype=jnp.int32), count)
+        inputs = steps.take(jnp.minimum(problem, count - 1))
+        fresh = steps.begin(inputs)._replace(done=problem >= count)
+        carry = jax.vmap(tree.select)(free, fresh, pool.carry)
+        enough = jnp.where(started < count, math.ceil(_REFILL_AT * lanes), lanes)
+
+        def trip(state: tuple[Carry, Scalar]) -> tuple[Carry, Scalar]:
+            carry = steps.trip(inputs, state[0])
+            return carry, steps.tick(state[1], started - jnp.sum(~carry.done, dtype=jnp.int32))
+
+        def goes_on(state: tuple[Carry, Scalar]) -> Scalar:
+            # The countdown is never lower, but reading it keeps the bar in the program.
+            return (jnp.sum(state[0].done) < enough) & (state[1] >= -1)
+
+        carry, countdown = lax.while_loop(goes_on, trip, (carry, pool.countdown))
+        rows, finished = jnp.where(carry.done, problem, count), steps.finish(inputs, carry)
+        results = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), pool.results, finished)
+        return _Pool(problem, carry, started, results, countdown)
+
+    def unfinished(pool: _Pool) -> Scalar:
+        return (pool.started < count) | ~jnp.all(pool.carry.done)
+
+    problem, zero = jnp.zeros(lanes, jnp.int32), jnp.zeros((), jnp.int32)
+    carry = jax.eval_shape(steps.begin, steps.take(problem))
+    results = jax.eval_shape(steps.finish, steps.take(problem), carry)
+    idle = _blank(carry, lanes)._replace(done=jnp.ones(lanes, bool))
+    start = _Pool(problem, idle, zero, _blank(results, count), zero - 1)
+    return lax.while_loop(unfinished, one_round, start).results
+
+
+def _blank(shapes: Any, rows: int) -> PyTree:
+    return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape[1:]), a.dtype), shapes)
