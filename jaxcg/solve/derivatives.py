@@ -70,7 +70,7 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
         zeros = [0 * a * b for a, b in zip(tree.widen(x), v, strict=True)]
         return tree.subtract(objective.hessian_times(x, parameters, v), zeros)
 
-    zero = tree.dot(dg, tree.zeros_like(dg))
+    zero = jnp.stack([jnp.sum(0 * leaf.real).astype(jnp.float32) for leaf in dg]).sum()
     b = [zero.astype(leaf.dtype) - leaf for leaf in dg]
     dx = _solved(hessian_times, solve, b, success)
     dx = tree.cast_like(dx, x)

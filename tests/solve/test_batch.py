@@ -31,8 +31,10 @@ def test_each_problem_gets_what_vmap_gives_it(dtype):
     assert solved.sum() == 47 and ours.state is None
     np.testing.assert_allclose(ours.x[solved, 0], a[solved], atol=1e-2)
     np.testing.assert_array_equal(ours.aux, ours.x[:, 0])
+    # In float32 the two programs' rounding already parts their first steps.
+    rows = 1 if dtype == np.float32 else 3
     np.testing.assert_allclose(
-        ours.history.fun[solved, :2], theirs.history.fun[solved, :2], rtol=1e-2
+        ours.history.fun[solved, :rows], theirs.history.fun[solved, :rows], rtol=1e-5
     )
 
 
