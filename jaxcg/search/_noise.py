@@ -50,7 +50,7 @@ def revised(
     Where the slope has hardly changed the segment is straight. A rise far beyond what
     the slope explains is then noise, and so is a fall that failed to show at all.
     """
-    straight = jnp.abs(b - a) <= 0.5 * jnp.abs(a)
+    straight = jnp.abs(b - a) < 0.5 * jnp.abs(a)
     rise, expected = jnp.abs(rise), jnp.abs(width * a)
     unexplained = jnp.where((rise > _MISS * expected) & (rise <= most), rise, 0)
     evidence = jnp.where(rise == 0, expected, unexplained)

@@ -43,6 +43,8 @@ def arrive(parts: Parts, state: State, seen: Seen) -> tuple[State, Event]:
     forget = (failures >= FORGET_AFTER) | (point.unit != state.unit)
     direction, turn = _turn(parts, state, point, y, Point(alpha, point.f, slope), stepped, forget)
     hessian_calls = (stepped & parts.direction.needs.reads_hessian).astype(jnp.int32)
+    # Only a trial of the search shows noise. Any other call may have changed the unit.
+    noise = jnp.where(stepped, seen.search.noise, state.search.noise * state.unit / point.unit)
     arrived = state._replace(
         x=point.x,
         f=point.f,
@@ -51,7 +53,7 @@ def arrive(parts: Parts, state: State, seen: Seen) -> tuple[State, Event]:
         drift=jnp.where(exact, 0, state.drift_after(seen.fraction)),
         unit=point.unit,
         direction=direction,
-        search=seen.search._replace(low=Point(alpha, seen.search.low.value, slope)),
+        search=seen.search._replace(low=Point(alpha, seen.search.low.value, slope), noise=noise),
         watch=state.watch._replace(failures=failures),
         nit=state.nit + (alpha > 0).astype(jnp.int32),
         nfev=state.nfev + hessian_calls,

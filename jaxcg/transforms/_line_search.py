@@ -160,6 +160,7 @@ def _search(
         )
 
     previous = jax.tree.structure(blank(dtype)).unflatten(state.previous)
+    previous = previous._replace(noise=previous.noise * old_unit / unit)
     cold = (
         (state.value == jnp.inf)
         | (state.learning_rate == 0)

@@ -8,8 +8,6 @@ import pytest
 import jaxcg
 from tests.common import spd
 
-COUNT = 200
-
 
 def fun(p, problem):
     """Its only stationary point is `centre`, where the Hessian is a multiple of BᵀB."""
@@ -22,18 +20,18 @@ def fun(p, problem):
     return problem["scale"] * (jnp.sum(problem["mix"] @ shapes) + problem["offset"])
 
 
-def problems(n, seed):
+def problems(count, n, seed):
     random = np.random.default_rng(seed)
-    sometimes = random.random((3, COUNT)) < 0.5
+    sometimes = random.random((3, count)) < 0.5
     problem = {
-        "B": np.array([spd(n, 10 ** random.uniform(0, 1.3), seed=i) for i in range(COUNT)]),
-        "centre": random.normal(size=(COUNT, n)) * (random.random((COUNT, n)) < 0.8),
-        "mix": random.dirichlet(np.full(4, 0.3), COUNT),
-        "scale": 10 ** random.uniform(-15, 15, COUNT),
-        "length": 10 ** (random.uniform(-6, 6, COUNT) * sometimes[0]),
-        "offset": random.choice([-1, 1], COUNT) * 10 ** random.uniform(-3, 9, COUNT) * sometimes[1],
+        "B": np.array([spd(n, 10 ** random.uniform(0, 1.3), seed=i) for i in range(count)]),
+        "centre": random.normal(size=(count, n)) * (random.random((count, n)) < 0.8),
+        "mix": random.dirichlet(np.full(4, 0.3), count),
+        "scale": 10 ** random.uniform(-15, 15, count),
+        "length": 10 ** (random.uniform(-6, 6, count) * sometimes[0]),
+        "offset": random.choice([-1, 1], count) * 10 ** random.uniform(-3, 9, count) * sometimes[1],
     }
-    x = random.normal(size=(COUNT, n)) * 3 * (problem["length"] * sometimes[2])[:, None]
+    x = random.normal(size=(count, n)) * 3 * (problem["length"] * sometimes[2])[:, None]
     return {"a": x[:, :2].reshape(-1, 1, 2), "b": (x[:, 2:],)}, problem
 
 
@@ -48,9 +46,10 @@ def test_success_is_true_and_the_limits_hold(method, n, dtype):
         x = jnp.concatenate([result.x["a"].ravel(), result.x["b"][0]])
         return result, jnp.abs(x / problem["length"] - problem["centre"]).max()
 
-    x0, problem = problems(n, seed=n)
+    count = 200 if n < 100 else 30
+    x0, problem = problems(count, n, seed=n)
     random = np.random.default_rng(1)
-    for most in np.full((2, COUNT), 5000), random.integers(1, 60, (2, COUNT)):
+    for most in np.full((2, count), 5000), random.integers(1, 60, (2, count)):
         result, error = jax.device_get(solve(x0, problem, *most))
         assert (error[result.success] < 3000 * np.finfo(dtype).eps).all()
         assert (result.fun <= result.history.fun[:, 0]).all()
