@@ -75,7 +75,11 @@ def _see(parts: Parts, state: State, trial: Trial) -> Seen:
     descent = descent_after(parts, state, trial, slope) if parts.search.reads_descent else None
     search = parts.search.update(state.search, on_line, descent)
 
-    fraction = jnp.where(state.drift_after(search.shortcut) < _MOST_DRIFT, search.shortcut, 0)
+    # Accepting the trial in place of a refused shortcut would cost the conjugacy.
+    drifts = (search.shortcut > 0) & (state.drift_after(search.shortcut) >= _MOST_DRIFT)
+    again = state.search._replace(alpha=search.shortcut * on_line.alpha, trials=search.trials)
+    fraction = jnp.where(drifts, 0, search.shortcut)
+    search = tree.select(drifts, again, search)
     fraction = parts.test.shortcut(state.watch, search, on_line, fraction)
     fraction = jnp.where(state.is_in(Phase.SEARCH) & (fraction > 0), fraction, 1)
 
