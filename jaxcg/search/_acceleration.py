@@ -21,6 +21,9 @@ class Accelerated(LineSearch):
     def reads_descent(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.inner.reads_descent
 
+    def admits(self, descent: Scalar) -> Scalar | bool:
+        return self.inner.admits(descent)
+
     def start(self, previous: SearchState, line: Line) -> SearchState:
         return self.inner.start(previous, line)
 

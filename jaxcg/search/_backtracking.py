@@ -64,11 +64,14 @@ class GrippoLucidi(LineSearch):
         rho2 = jnp.minimum(self.delta, self.c1)
         return begin(previous, line, ratio(-line.slope, rho2 * line.dd))
 
+    def admits(self, descent: Scalar) -> Scalar:
+        return (descent >= self.c1) & (descent <= self.c2)
+
     def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         assert descent is not None
         state = observe(state, trial)
         armijo = decreases(state, trial, self.delta)
-        accept = armijo & (descent >= self.c1) & (descent <= self.c2)
+        accept = armijo & self.admits(descent)
         # `low` is the best Armijo point, and `stage` counts those refused.
         better = armijo & ((state.stage == 0) | (trial.value < state.low.value - state.noise))
         state = _shrunk(state, self.shrink, ~armijo)._replace(

@@ -117,6 +117,10 @@ class LineSearch(abc.ABC):
         `descent` is −g·d / ‖g‖² for the direction that would follow the trial.
         """
 
+    def admits(self, descent: Scalar) -> Scalar | bool:
+        """Whether the direction that follows a step descends as this search demands."""
+        return True
+
 
 def begin(
     previous: SearchState, line: Line, alpha: Scalar, epsilon: float | None = None

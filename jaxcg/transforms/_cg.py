@@ -6,8 +6,8 @@ from jaxcg.methods import Choice, Method, PreconditionerLike
 from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
 from jaxcg.step import Rule
-from jaxcg.transforms._direction import scale_by_cg
-from jaxcg.transforms._line_search import line_search_for
+from jaxcg.transforms._direction import direction_link
+from jaxcg.transforms._line_search import search_link
 
 
 def cg(
@@ -34,7 +34,7 @@ def cg(
     """
     choice = Choice(method, line_search, restart, preconditioner)
     return optax.chain(
-        scale_by_cg(method, restart=restart, preconditioner=preconditioner),
+        direction_link(choice, searched=True),
         optax.scale(-1.0),
-        line_search_for(line_search, choice),
+        search_link(choice),
     )

@@ -50,7 +50,11 @@ def scale_by_cg(
     >>> import optax
     >>> optimizer = optax.chain(scale_by_cg("prp+"), optax.scale_by_learning_rate(0.01))
     """
-    choice = Choice(method, None, restart, preconditioner)
+    return direction_link(Choice(method, None, restart, preconditioner), searched=False)
+
+
+def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformationExtraArgs:
+    """`scale_by_cg`. If `searched`, the search of `choice` is known to follow it."""
 
     def init(params: PyTree) -> Any:
         x, zero = _arguments.vector("params", params), jnp.zeros((), jnp.int32)
@@ -100,6 +104,11 @@ def scale_by_cg(
             move = Move(
                 g, tree.subtract(g, old.g), alpha, tree.dot(g, old.d), values, stepped, ~stepped, Hd
             )
+            search = choice.resolve(direction.size).line_search
+            if searched and search.reads_descent:
+                # This link cannot see that the search failed, but it can repeat its test.
+                admitted = search.admits(direction.turn(old, move)[1].descent)
+                move = move._replace(stepped=stepped & admitted)
             new, turn = direction.turn(old, move)
 
         # A learnt metric has absorbed the unit.

@@ -66,31 +66,31 @@ def scale_by_line_search(
     """
     if search is not None:
         check("search", search)
-    return line_search_for(search, None if method is None else Choice(method, search))
+    if method is not None:
+        return search_link(Choice(method, search))
+    return search_link(approximate_wolfe() if search is None else search)
 
 
-def line_search_for(
-    search: LineSearch | None, choice: Choice | None
-) -> optax.GradientTransformationExtraArgs:
+def search_link(choice: Choice | LineSearch) -> optax.GradientTransformationExtraArgs:
+    """`scale_by_line_search` for the search of a method, or for a search alone."""
+
     def parts(params: PyTree) -> tuple[LineSearch, Direction | None]:
-        direction = None if choice is None else _arguments.direction_for(choice, params)
-        own = (
-            approximate_wolfe()
-            if choice is None or direction is None
-            else choice.resolve(direction.size).line_search
-        )
-        chosen = own if search is None else search
-        if chosen.reads_descent and (direction is None or not direction.is_memoryless):
+        search, direction = choice, None
+        if isinstance(search, Choice):
+            direction = _arguments.direction_for(search, params)
+            search = search.resolve(direction.size).line_search
+        if search.reads_descent and (direction is None or not direction.is_memoryless):
             raise ValueError(
                 "This search asks the method for the next direction, but one link of a "
                 "chain cannot see another's state. Pass a method without a preconditioner, "
                 "older pairs or a Hessian, or use jaxcg.minimize."
             )
-        return chosen, direction
+        return search, direction
 
     def init(params: PyTree) -> LineSearchState:
         x = _arguments.vector("params", params)
-        parts(params)
+        if tree.size(x):
+            parts(params)
         one, zero = jnp.ones((), tree.scalar_dtype(x)), jnp.zeros((), jnp.int32)
         grad = jax.tree.structure(params).unflatten(tree.zeros_like(x))
         previous = jax.tree.leaves(blank(one.dtype))
