@@ -140,6 +140,13 @@ class Direction:
         )
         return state, Turn(beta, ~keep, jnp.asarray(broke), descent)
 
+    def reviewed(self, state: DirectionState, turned: Scalar) -> DirectionState:
+        """The state after the upkeep that may follow a turn.
+
+        It stands apart from `turn` because XLA copies what a branch in a branch changes.
+        """
+        return state._replace(metric=self.preconditioner.reviewed(state.metric, turned))
+
     def _step(
         self, state: DirectionState, move: Move, metric: Metric, extras: _extras.Extras
     ) -> Step:

@@ -3,7 +3,9 @@
 With the pairs as rows of S and Y, each scaled so that s·y = 1, and R the triangle of
 S Yᵀ in which s is no newer than y (Byrd, Nocedal and Schnabel, 1994):
 
-    P v = γ v + Sᵀ R⁻ᵀ (u + γ Y Yᵀ u − γ Y v) − γ Yᵀ u,   u = R⁻¹ S v.
+    P v = γ D v + Sᵀ R⁻ᵀ (u + γ Y D Yᵀ u − γ Y D v) − γ D Yᵀ u,   u = R⁻¹ S v.
+
+D is a diagonal that seldom changes, so the rows hold Dy in place of y.
 
 R⁻¹ is kept, not R. Adding a pair adds a column to it and dropping the oldest clears a
 row, so the pairs can lie in a ring in any order and nothing is ever solved.
@@ -13,16 +15,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg import _checks as checks
 from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
+from jaxcg.precondition import _diagonal
 from jaxcg.precondition._metric import Metric, Preconditioner, Secant, mix
+
+# The diagonal is fitted to half of the pairs, and one pair is no evidence.
+_FEWEST_TO_RESCALE = 4
 
 
 class LimitedMemoryState(NamedTuple):
-    # s₀, y₀, s₁, y₁, …
+    # s₀, Dy₀, s₁, Dy₁, …
     rows: Vector
     # The rows' products with the last gradient: those with y follow by subtraction.
     products: Array
@@ -31,11 +37,13 @@ class LimitedMemoryState(NamedTuple):
     gamma: Scalar
     slot: Scalar
     held: Array
+    diagonal: Vector
 
 
 @dataclass(frozen=True)
 class LimitedMemory(Preconditioner):
     m: int
+    rescale: bool
     learns = True
 
     def init(self, g: Vector) -> LimitedMemoryState:
@@ -54,6 +62,7 @@ class LimitedMemory(Preconditioner):
             jnp.ones((), dtype),
             jnp.zeros((), jnp.int32),
             jnp.zeros(m, bool),
+            _diagonal.ones_like(g),
         )
 
     def cleared(self, memory: LimitedMemoryState, condition: Scalar) -> LimitedMemoryState:
@@ -64,17 +73,16 @@ class LimitedMemory(Preconditioner):
     def advance(
         self, memory: LimitedMemoryState, secant: Secant
     ) -> tuple[Metric, LimitedMemoryState]:
-        g, y = secant.g, secant.y
-        gg, gy, yy = tree.dot(g, g), tree.dot(g, y), tree.dot(y, y)
+        g, y, D = secant.g, secant.y, memory.diagonal
+        gg, gy, yy = _diagonal.dot(g, D, g), _diagonal.dot(g, D, y), _diagonal.dot(y, D, y)
         usable = secant.usable & (yy > 0) & (yy < jnp.inf)
         sy = jnp.where(usable, secant.alpha * secant.dy, 1)
         norm = jnp.where(usable, tree.ratio(1, jnp.sqrt(sy)), 0)
         gamma = jnp.where(usable, tree.ratio(sy, yy), memory.gamma)
 
         # Writing before reading lets the compiler update the rows in place.
-        rows = tree.set_pair(
-            memory.rows, memory.slot, tree.scale(norm * secant.alpha, secant.d), tree.scale(norm, y)
-        )
+        pair = tree.scale(norm * secant.alpha, secant.d), _diagonal.times(D, tree.scale(norm, y))
+        rows = tree.set_pair(memory.rows, memory.slot, *pair)
         products = tree.dot_rows(rows, g)
         newest = jnp.arange(self.m, dtype=jnp.int32) == memory.slot
         older = memory.held & ~newest
@@ -89,7 +97,7 @@ class LimitedMemory(Preconditioner):
         def apply(a: Scalar, b: Scalar | None) -> Vector:
             u, w = (a * ug, a * wg) if b is None else (a * ug + b * uy, a * wg + b * wy)
             weights = jnp.stack([tree.times(r_inverse.T, w), -gamma * u], axis=1).ravel()
-            scaled = mix(gamma * a, g, None if b is None else gamma * b, y)
+            scaled = _diagonal.times(D, mix(gamma * a, g, None if b is None else gamma * b, y))
             return tree.add_scaled(scaled, 1.0, tree.combine_rows(weights, rows))
 
         metric = Metric(
@@ -109,13 +117,29 @@ class LimitedMemory(Preconditioner):
             gamma,
             (memory.slot + 1) % self.m,
             older | (newest & usable),
+            D,
         )
 
+    def reviewed(self, memory: LimitedMemoryState, advanced: Scalar) -> LimitedMemoryState:
+        """Each time the ring has filled anew, see whether another diagonal fits it better."""
+        if not self.rescale:
+            return memory
+        diagonal, changed = lax.cond(
+            advanced & (memory.slot == 0) & jnp.all(memory.held),
+            lambda: _diagonal.refitted(memory.diagonal, memory.rows),
+            lambda: (memory.diagonal, memory.slot < 0),
+        )
+        return memory._replace(diagonal=diagonal, held=memory.held & ~changed)
 
-def limited_memory(m: int = 10) -> Preconditioner:
-    """The BFGS matrix of the last `m` steps. It holds `2 m` vectors.
+
+def limited_memory(m: int = 10, *, rescale: bool = True) -> Preconditioner:
+    """The BFGS matrix of the last `m` steps. It holds `2 m + 1` vectors.
 
     The newest of them only sets the scale: it enters the direction through β.
+
+    With `rescale` and `m` of 4 or more, it also learns a scale for each variable where
+    the steps show these to be far apart. Without, it is the usual L-BFGS matrix.
     """
     checks.count(1)("m", m)
-    return LimitedMemory(int(m))
+    checks.flag("rescale", rescale)
+    return LimitedMemory(int(m), bool(rescale) and m >= _FEWEST_TO_RESCALE)

@@ -50,6 +50,10 @@ class Preconditioner(abc.ABC):
     def advance(self, memory: PyTree, secant: Secant) -> tuple[Metric, PyTree]:
         """The metric from the older steps, and the memory with this one added."""
 
+    def reviewed(self, memory: PyTree, advanced: Scalar) -> PyTree:
+        """`memory` after any upkeep that is due, if it has just `advanced`."""
+        return memory
+
 
 def mix(a: Any, g: Vector, b: Any, y: Vector) -> Vector:
     return tree.scale(a, g) if b is None else tree.add_scaled(tree.scale(a, g), b, y)

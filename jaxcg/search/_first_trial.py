@@ -72,9 +72,11 @@ def slope_ratio() -> FirstTrial:
 
 
 def _predicted(previous: SearchState, line: Line) -> Scalar:
-    if line.natural:
-        return jnp.where(line.cold, line.guess, 1)
     end = previous.low
+    if line.natural:
+        # Exact steps on a quadratic run near 2, and reaching them from 1 adds up error.
+        alpha = jnp.where(previous.quadratic, jnp.clip(end.alpha, 1, 2), 1)
+        return jnp.where(line.cold, line.guess, alpha)
     best = end.alpha * jnp.minimum(secant_fraction(previous.slope, end.slope), FIRST_REACH)
     change = ratio(line.slope, previous.slope) * ratio(previous.dd, line.dd)
     return jnp.where(line.cold, line.guess, best * jnp.sqrt(change))

@@ -134,7 +134,7 @@ def approximate_wolfe(
     c2: float = 0.9,
     *,
     epsilon: float | None = None,
-    aim: float = 0.3,
+    aim: float = 0.2,
     quadratic: float = 1e-3,
     first_trial: FirstTrial = _PREDICTED,
 ) -> LineSearch:

@@ -66,7 +66,9 @@ def advance(
     # two branches, and if the branch visibly waits for `_best`, which reads them. On
     # arrival the best point is never ahead on the line, so this test changes nothing.
     arrives &= best.alpha <= 0
-    return *lax.cond(arrives, lambda: arrive(parts, state, seen), stay), seen.is_best
+    after, event = lax.cond(arrives, lambda: arrive(parts, state, seen), stay)
+    direction = parts.direction.reviewed(after.direction, event.moved)
+    return after._replace(direction=direction), event, seen.is_best
 
 
 def _see(parts: Parts, state: State, trial: Trial) -> Seen:

@@ -110,6 +110,7 @@ def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformati
                 admitted = search.admits(direction.turn(old, move)[1].descent)
                 move = move._replace(stepped=stepped & admitted)
             new, turn = direction.turn(old, move)
+            new = direction.reviewed(new, move.stepped)
 
         # A learnt metric has absorbed the unit.
         minus_d = tree.scale(-1.0 if direction.preconditioner.learns else -unit, new.d)

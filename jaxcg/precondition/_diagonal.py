@@ -1,0 +1,80 @@
+"""Learning the variables' scales from the pairs that a limited memory holds.
+
+A few pairs cannot undo thousands of unlike scales, but a diagonal D can. The one under
+which s and Dy are most alike has Dᵢ = √(Σ sᵢ² / Σ yᵢ²), with the sums over the pairs. On a
+separable quadratic that is the inverse Hessian itself.
+
+A change of D costs the memory, and on other problems the fit can be an accident of the
+path. So it is fitted to half of the pairs, and taken only if it does well on the others.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar, Vector
+
+# The fit must shrink ‖s‖² ‖y‖² on the other pairs by this factor. On well-scaled CUTEst
+# problems chance gave up to 1.6.
+_GAIN = 3
+# A variable that moved less than this part of the average keeps its scale.
+_STILL = 1e-6
+
+
+def ones_like(g: Vector) -> Vector:
+    return [jnp.ones_like(leaf.real) for leaf in g]
+
+
+def times(a: Vector, b: Vector) -> Vector:
+    return [u * v for u, v in zip(tree.cast_like(a, b), b, strict=True)]
+
+
+def dot(a: Vector, diagonal: Vector, b: Vector) -> Scalar:
+    """a·Db, in an order that gives the compiler no vector Db to keep."""
+    return tree.dot(diagonal, [leaf.real for leaf in times(tree.conj(a), b)])
+
+
+def refitted(diagonal: Vector, rows: Vector) -> tuple[Vector, Scalar]:
+    """The diagonal to go on with, and whether it is new.
+
+    `rows` are s₀, Dy₀, s₁, Dy₁, … with the oldest first. They are read one at a time,
+    since the compiler would copy a slice.
+    """
+    count, zeros = len(rows[0]) // 2, tree.zeros_like(diagonal)
+
+    def squares(row: Scalar) -> Vector:
+        """The squared entries of s or y, in the metric of D."""
+        return [jnp.abs(stack[row]) ** 2 / d for stack, d in zip(rows, diagonal, strict=True)]
+
+    def add_squares(pair: Scalar, sums: list[Vector]) -> list[Vector]:
+        return [tree.add_scaled(sums[i], 1.0, squares(2 * pair + i)) for i in (0, 1)]
+
+    s, y = map(_shares, lax.fori_loop(count // 2, count, add_squares, [zeros, zeros]))
+    fit = [jnp.sqrt((a + _STILL) / (b + _STILL)) for a, b in zip(s, y, strict=True)]
+
+    def add_lengths(pair: Scalar, lengths: Array) -> Array:
+        s, y = squares(2 * pair), squares(2 * pair + 1)
+        new_s = [a / c for a, c in zip(s, fit, strict=True)]
+        return lengths + jnp.stack([_sum(s), _sum(y), _sum(new_s), tree.dot(y, fit)])
+
+    none = jnp.zeros(4, tree.scalar_dtype(diagonal))
+    ss, yy, new_ss, new_yy = lax.fori_loop(0, count // 2, add_lengths, none)
+    gain = (ss / new_ss) * (yy / new_yy)
+    changes = (gain > _GAIN) & (gain < jnp.inf)
+    new = [_bounded(leaf) for leaf in times(fit, diagonal)]
+    return tree.select(changes, new, diagonal), changes
+
+
+def _sum(v: Vector) -> Scalar:
+    return tree.dot(v, ones_like(v))
+
+
+def _shares(v: Vector) -> Vector:
+    """`v` over its mean."""
+    return tree.scale(tree.ratio(tree.size(v), _sum(v)), v)
+
+
+def _bounded(scales: Array) -> Array:
+    """So that products with them stay in range."""
+    eps = tree.epsilon(scales.dtype)
+    return jnp.clip(scales, eps, 1 / eps)
