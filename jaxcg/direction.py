@@ -3,6 +3,7 @@
 Gradients arrive in the unit of `_scaling`, conjugated, and in float32 at least.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,14 +62,14 @@ class Turn(NamedTuple):
 class Direction:
     """The direction code for one method, on vectors like `like`.
 
-    `on_vectors` turns a user's preconditioner on pytrees into one on vectors.
+    `on_vectors` applies a user's preconditioner on pytrees to a vector.
     """
 
     def __init__(
         self,
         method: Method,
         like: Vector,
-        on_vectors: Callable[[Callable[[PyTree], PyTree]], Callable[[Vector], Vector]],
+        on_vectors: Callable[[Callable[[PyTree], PyTree], Vector], Vector],
     ) -> None:
         self.rule, self.restart = method.rule, method.restart
         self.dtype, self.size = tree.scalar_dtype(like), tree.size(like)
@@ -79,7 +80,7 @@ class Direction:
         elif method.preconditioner is False:
             self.preconditioner = Identity()
         else:
-            self.preconditioner = Fixed(on_vectors(method.preconditioner))
+            self.preconditioner = Fixed(functools.partial(on_vectors, method.preconditioner))
         # A slope this far below ‖g‖² is cancellation: half its digits are gone.
         self._least_descent = tree.epsilon(*(tree.real_dtype(a.dtype) for a in like)) ** 0.5
 

@@ -129,23 +129,20 @@ def _solve_locally(
 
     constants = derivatives.constant(inputs)
     first = take(0)
+    spec = replace(spec, layout=spec.layout.stacked(first.x))
+    stack, parameters = spec.layout.stacking.stack, Parameters(first.fixed, first.args, [])
     function, closed_over = objective.trace(
-        spec.call,
-        spec.layout,
-        spec.has_aux,
-        first.x,
-        Parameters(first.fixed, first.args, []),
-        eager=False,
+        spec.call, spec.layout, spec.has_aux, stack(first.x), parameters, eager=False
     )
     in_axes = jax.tree.map(lambda b: 0 if b else None, batched)
 
     def loop(one: Inputs) -> Loop:
         parameters = Parameters(one.fixed, one.args, derivatives.constant(closed_over))
-        return spec.loop(function, one.x, parameters, one.limits, bar=False)
+        return spec.loop(function, stack(one.x), parameters, one.limits, bar=False)
 
     def begin(one: Inputs) -> Carry:
         run = loop(one)
-        return run.begin(run.start(one.x))
+        return run.begin(run.start(stack(one.x)))
 
     def trip(one: Inputs, carry: Carry) -> Carry:
         return tree.select(carry.done, carry, loop(one).trip(carry))
@@ -174,6 +171,7 @@ def _solve_locally(
         results = pool.run(pool.Steps(take, *over_lanes, tick), count, lanes)
 
     def attach(one: Inputs, result: Result) -> Result:
-        return derivatives.attach(function, Parameters(one.fixed, one.args, closed_over), result)
+        result = derivatives.attach(function, Parameters(one.fixed, one.args, closed_over), result)
+        return program.unstacked(result, spec.layout)
 
     return jax.vmap(attach, (in_axes, 0))(inputs, results)

@@ -87,7 +87,8 @@ def minimize(
 
 def _solve(spec: Spec, inputs: Inputs, resume: PyTree) -> Result:
     x = derivatives.constant(variables.as_floats(inputs.x))
-    parameters = Parameters(inputs.fixed, inputs.args, [])
+    spec = replace(spec, layout=spec.layout.stacked(x))
+    x, parameters = spec.layout.stacking.stack(x), Parameters(inputs.fixed, inputs.args, [])
     function, closed_over = objective.trace(spec.call, spec.layout, spec.has_aux, x, parameters)
     parameters = parameters._replace(closed_over=closed_over)
     constants, limits, resume = derivatives.constant((parameters, inputs.limits, resume))
@@ -102,4 +103,4 @@ def _solve(spec: Spec, inputs: Inputs, resume: PyTree) -> Result:
         else:
             result = loop.run(loop.resume(saved.unpack(resume, name, state)))
     result = replace(result, state=saved.pack(result.state, name))
-    return derivatives.attach(function, parameters, result)
+    return program.unstacked(derivatives.attach(function, parameters, result), spec.layout)

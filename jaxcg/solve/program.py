@@ -184,6 +184,12 @@ def run(
     raise AssertionError("With no number traced, the loop returns or raises.")
 
 
+def unstacked(result: Result, layout: Layout) -> Result:
+    """`result` with an array for each leaf in its vectors."""
+    unstack = layout.stacking.unstack
+    return replace(result, x=unstack(result.x), jac=unstack(result.jac))
+
+
 def rebuilt(result: Result, layout: Layout, fixed: list[Any]) -> Result:
     """`result` with its vectors in the structure of `x0`."""
     return replace(result, x=layout.build(result.x, fixed), jac=layout.build_gradient(result.jac))

@@ -3,7 +3,7 @@
 import enum
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _checks as checks
+from jaxcg._stacking import Stacking
 from jaxcg._tree import PyTree, T, Vector
 from jaxcg._tree_checks import like_variables
 from jaxcg.solve.static import Static, is_array
@@ -27,15 +28,20 @@ class Layout:
 
     structure: Any
     slots: tuple[_Slot | Static, ...]
+    stacking: Stacking = Stacking()
+
+    def stacked(self, leaves: Vector) -> "Layout":
+        """The layout for vectors in which like `leaves` are stacked."""
+        return replace(self, stacking=Stacking.of(leaves))
 
     def build(self, variables: Vector, fixed: Vector) -> PyTree:
-        arrays = {_Slot.VARIABLE: iter(variables), _Slot.FIXED: iter(fixed)}
+        arrays = {_Slot.VARIABLE: iter(self.stacking.unstack(variables)), _Slot.FIXED: iter(fixed)}
         leaves = [s.value if isinstance(s, Static) else next(arrays[s]) for s in self.slots]
         return self.structure.unflatten(leaves)
 
     def build_gradient(self, variables: Vector) -> PyTree:
         """The tree with `None` for each leaf that is not a variable."""
-        arrays = iter(variables)
+        arrays = iter(self.stacking.unstack(variables))
         return self.structure.unflatten(
             [next(arrays) if s is _Slot.VARIABLE else None for s in self.slots]
         )
@@ -49,10 +55,11 @@ class Layout:
     def read(self, name: str, returned: PyTree, like: Vector) -> Vector:
         """The variables' leaves of a tree that the user's function `name` returned."""
         wanted = [slot is _Slot.VARIABLE for slot in self.slots]
-        return like_variables(name, returned, self.structure, like, wanted)
+        like = self.stacking.unstack(like)
+        return self.stacking.stack(like_variables(name, returned, self.structure, like, wanted))
 
-    def on_vectors(self, function: Callable[[PyTree], PyTree]) -> Callable[[Vector], Vector]:
-        return lambda v: self.read("preconditioner", function(self.build_gradient(v)), v)
+    def on_vectors(self, function: Callable[[PyTree], PyTree], v: Vector) -> Vector:
+        return self.read("preconditioner", function(self.build_gradient(v)), v)
 
 
 def as_tree(x0: PyTree) -> PyTree:

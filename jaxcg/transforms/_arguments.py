@@ -9,21 +9,11 @@ import jax.numpy as jnp
 import optax
 
 from jaxcg import _tree as tree
+from jaxcg._stacking import Stacking
 from jaxcg._tree import PyTree, Scalar, Vector
 from jaxcg._tree_checks import like_variables
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice
-
-
-def vector(name: str, pytree: PyTree) -> Vector:
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(pytree)]
-    for leaf in leaves:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            raise TypeError(
-                f"{name} must hold only floats, but has a leaf of dtype {leaf.dtype}. "
-                "Convert it, or leave it out with optax.masked."
-            )
-    return [leaf.astype(leaf.dtype) for leaf in leaves]
 
 
 def require(who: str, why: str, **arguments: Any) -> None:
@@ -34,38 +24,62 @@ def require(who: str, why: str, **arguments: Any) -> None:
         )
 
 
-def direction_for(choice: Choice, params: PyTree) -> Direction:
-    x, structure = vector("params", params), jax.tree.structure(params)
+class Variables:
+    """`params` as the vector `x`, and the way between such vectors and trees."""
 
-    def on_vectors(function: Callable[[PyTree], PyTree]) -> Callable[[Vector], Vector]:
-        return lambda v: like_variables(
-            "preconditioner", function(structure.unflatten(v)), structure, v
-        )
+    def __init__(self, params: PyTree) -> None:
+        self._params, self._leaves = params, _floats("params", params)
+        self._structure, self._stacking = jax.tree.structure(params), Stacking.of(self._leaves)
+        self.x = self._stacking.stack(self._leaves)
 
-    return Direction(choice.resolve(tree.size(x)), x, on_vectors)
+    def vector(self, name: str, pytree: PyTree) -> Vector:
+        return self._stacking.stack(_floats(name, pytree))
+
+    def tree(self, v: Vector) -> PyTree:
+        return self._structure.unflatten(self._stacking.unstack(v))
+
+    def gradient(self, grad: PyTree) -> Vector:
+        """`grad`, less the leaves that `optax.masked` has taken out of `params`."""
+        leaves = _floats("grad", grad)
+        if [a.shape for a in leaves] != [a.shape for a in self._leaves]:
+            kept, name = _unmasked(grad, self._params), "value_fn's gradient, grad,"
+            leaves = like_variables(name, kept, self._structure, self._leaves)
+        return tree.cast_like(self._stacking.stack(leaves), self.x)
+
+    def direction(self, choice: Choice) -> Direction:
+        def on_vectors(function: Callable[[PyTree], PyTree], v: Vector) -> Vector:
+            returned, like = function(self.tree(v)), self._stacking.unstack(v)
+            leaves = like_variables("preconditioner", returned, self._structure, like)
+            return self._stacking.stack(leaves)
+
+        return Direction(choice.resolve(tree.size(self.x)), self.x, on_vectors)
+
+    def evaluator(
+        self, value_fn: Callable[..., Any], extra: dict[str, Any]
+    ) -> Callable[[Vector], tuple[Scalar, Vector]]:
+        """x ↦ (f, gradient), passing on those of the `extra` keywords that `value_fn` takes."""
+        parameters = list(inspect.signature(value_fn).parameters.values())
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            extra = {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
+        return jax.value_and_grad(lambda x: jnp.reshape(value_fn(self.tree(x), **extra), ()))
 
 
-def evaluator(
-    value_fn: Callable[..., Any], params: PyTree, extra: dict[str, Any]
-) -> Callable[[Vector], tuple[Scalar, Vector]]:
-    """x ↦ (f, gradient), passing on those of the `extra` keywords that `value_fn` takes."""
-    parameters = list(inspect.signature(value_fn).parameters.values())
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        extra = {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
-    structure = jax.tree.structure(params)
-    return jax.value_and_grad(lambda x: jnp.reshape(value_fn(structure.unflatten(x), **extra), ()))
+def _floats(name: str, pytree: PyTree) -> Vector:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(pytree)]
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(
+                f"{name} must hold only floats, but has a leaf of dtype {leaf.dtype}. "
+                "Convert it, or leave it out with optax.masked."
+            )
+    return [leaf.astype(leaf.dtype) for leaf in leaves]
 
 
-def unmasked(grad: PyTree, params: PyTree) -> Vector:
-    """The leaves of `grad` that `optax.masked` has left in `params`."""
-
+def _unmasked(grad: PyTree, params: PyTree) -> PyTree:
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     try:
-        kept = jax.tree.map(lambda p, g: p if is_masked(p) else g, params, grad, is_leaf=is_masked)
+        return jax.tree.map(lambda p, g: p if is_masked(p) else g, params, grad, is_leaf=is_masked)
     except ValueError:
-        kept = None
-    return like_variables(
-        "value_fn's gradient, grad,", kept, jax.tree.structure(params), vector("params", params)
-    )
+        return None

@@ -15,7 +15,7 @@ from jaxcg.methods import Choice, Method, PreconditionerLike
 from jaxcg.restart import Restart
 from jaxcg.search._noise import rounding
 from jaxcg.step import Rule
-from jaxcg.transforms import _arguments
+from jaxcg.transforms._arguments import Variables, require
 
 
 class ScaleByCGState(NamedTuple):
@@ -57,9 +57,10 @@ def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformati
     """`scale_by_cg`. If `searched`, the search of `choice` is known to follow it."""
 
     def init(params: PyTree) -> Any:
-        x, zero = _arguments.vector("params", params), jnp.zeros((), jnp.int32)
+        variables = Variables(params)
+        x, zero = variables.x, jnp.zeros((), jnp.int32)
         one = jnp.ones((), tree.scalar_dtype(x))
-        direction = _arguments.direction_for(choice, params).init(x) if tree.size(x) else None
+        direction = variables.direction(choice).init(x) if tree.size(x) else None
         # Copies, so that a caller may donate the state beside the parameters.
         return jax.tree.map(jnp.copy, ScaleByCGState(zero, zero, x, one, one, direction))
 
@@ -74,14 +75,14 @@ def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformati
     ) -> tuple[PyTree, Any]:
         if state.direction is None:
             return updates, state
-        _arguments.require("scale_by_cg", " to see the step taken", params=params)
-        direction = _arguments.direction_for(choice, params)
+        require("scale_by_cg", " to see the step taken", params=params)
+        variables = Variables(params)
+        direction = variables.direction(choice)
         if direction.needs.reads_values:
-            _arguments.require(f"The rule {choice.name}", ", which it reads", value=value)
+            require(f"The rule {choice.name}", ", which it reads", value=value)
         if direction.needs.reads_hessian:
-            _arguments.require(f"The rule {choice.name}", " for its Hessian", value_fn=value_fn)
-        x = tree.cast_like(_arguments.vector("params", params), state.x)
-        given = _arguments.vector("updates", updates)
+            require(f"The rule {choice.name}", " for its Hessian", value_fn=value_fn)
+        x, given = tree.cast_like(variables.x, state.x), variables.vector("updates", updates)
 
         with jax.debug_nans(False):
             g = tree.cast_like(given, state.direction.g)
@@ -98,7 +99,7 @@ def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformati
             values = (f / unit, state.f / unit, 2 * rounding(f, eps) / unit)
             Hd = None
             if direction.needs.reads_hessian and value_fn is not None:
-                evaluate = _arguments.evaluator(value_fn, params, extra)
+                evaluate = variables.evaluator(value_fn, extra)
                 _, Hd = jax.jvp(lambda x: evaluate(x)[1], (state.x,), (tree.cast_like(old.d, x),))
                 Hd = tree.scale(1 / unit, tree.conj(tree.widen(Hd)))
             move = Move(
@@ -116,7 +117,7 @@ def direction_link(choice: Choice, searched: bool) -> optax.GradientTransformati
         minus_d = tree.scale(-1.0 if direction.preconditioner.learns else -unit, new.d)
         restarts = state.restarts + (turn.restarted & (state.count > 0)).astype(jnp.int32)
         state = ScaleByCGState(optax.safe_increment(state.count), restarts, x, f, unit, new)  # pyright: ignore[reportArgumentType]
-        return jax.tree.structure(updates).unflatten(tree.cast_like(minus_d, given)), state
+        return variables.tree(tree.cast_like(minus_d, given)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -17,7 +17,7 @@ from jaxcg.search import approximate_wolfe
 from jaxcg.search._first_trial import cold_guess
 from jaxcg.search._machine import Line, LineSearch, Outcome, SearchState, blank, check, code, point
 from jaxcg.step import Rule
-from jaxcg.transforms import _arguments
+from jaxcg.transforms._arguments import Variables, require
 
 
 class LineSearchState(NamedTuple):
@@ -74,10 +74,10 @@ def scale_by_line_search(
 def search_link(choice: Choice | LineSearch) -> optax.GradientTransformationExtraArgs:
     """`scale_by_line_search` for the search of a method, or for a search alone."""
 
-    def parts(params: PyTree) -> tuple[LineSearch, Direction | None]:
+    def parts(variables: Variables) -> tuple[LineSearch, Direction | None]:
         search, direction = choice, None
         if isinstance(search, Choice):
-            direction = _arguments.direction_for(search, params)
+            direction = variables.direction(search)
             search = search.resolve(direction.size).line_search
         if search.reads_descent and (direction is None or not direction.is_memoryless):
             raise ValueError(
@@ -88,11 +88,11 @@ def search_link(choice: Choice | LineSearch) -> optax.GradientTransformationExtr
         return search, direction
 
     def init(params: PyTree) -> LineSearchState:
-        x = _arguments.vector("params", params)
-        if tree.size(x):
-            parts(params)
-        one, zero = jnp.ones((), tree.scalar_dtype(x)), jnp.zeros((), jnp.int32)
-        grad = jax.tree.structure(params).unflatten(tree.zeros_like(x))
+        variables = Variables(params)
+        if tree.size(variables.x):
+            parts(variables)
+        one, zero = jnp.ones((), tree.scalar_dtype(variables.x)), jnp.zeros((), jnp.int32)
+        grad = variables.tree(tree.zeros_like(variables.x))
         previous = jax.tree.leaves(blank(one.dtype))
         state = LineSearchState(
             jnp.inf * one, grad, one, zero, zero, [jnp.inf * one, one, one], previous
@@ -109,22 +109,20 @@ def search_link(choice: Choice | LineSearch) -> optax.GradientTransformationExtr
         value_fn: Any = None,
         **extra: Any,
     ) -> tuple[PyTree, LineSearchState]:
-        if not tree.size(given := _arguments.vector("updates", updates)):
+        if not any(map(jnp.size, jax.tree.leaves(updates))):
             return updates, state
-        _arguments.require(
+        require(
             "scale_by_line_search", "", params=params, value=value, grad=grad, value_fn=value_fn
         )
-        x = _arguments.vector("params", params)
-        g = _arguments.vector("grad", grad)
-        if [a.shape for a in g] != [a.shape for a in x]:
-            g = _arguments.unmasked(grad, params)
-        evaluate = _arguments.evaluator(value_fn, params, extra)
+        variables = Variables(params)
+        given, g = variables.vector("updates", updates), variables.gradient(grad)
+        evaluate = variables.evaluator(value_fn, extra)
         value = jnp.reshape(value, ()).astype(jnp.result_type(value, 0.0))
         with jax.debug_nans(False):
-            step, state = _search(
-                *parts(params), state, evaluate, x, value, tree.cast_like(g, x), given
-            )
-        return jax.tree.structure(updates).unflatten(step), state
+            step, new = _search(*parts(variables), state, evaluate, variables.x, value, g, given)
+        new = new._replace(grad=variables.tree(new.grad))
+        new = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), new, state)
+        return variables.tree(step), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -139,7 +137,7 @@ def _search(
     grad: Vector,
     updates: Vector,
 ) -> tuple[Vector, LineSearchState]:
-    """The step along `updates`, and the state after it."""
+    """The step along `updates`, and the state after it, with `grad` as a vector."""
     dtype = state.value.dtype
     f = value.astype(tree.real_dtype(value.dtype))
     d = tree.cast_like(updates, tree.widen(x))
@@ -219,16 +217,14 @@ def _search(
     )
     new = LineSearchState(
         value=kept.f,
-        grad=jax.tree.structure(state.grad).unflatten(kept.g),
+        grad=kept.g,
         learning_rate=kept.alpha / length,
         outcome=machine.outcome,
         num_linesearch_steps=machine.trials,
         scales=[f_start, unit, length],
         previous=jax.tree.leaves(machine),
     )
-    return step_of(kept.alpha), jax.tree.map(
-        lambda a, b: jnp.asarray(a).astype(b.dtype), new, state
-    )
+    return step_of(kept.alpha), new
 
 
 def _finite(value: Scalar, otherwise: float = 0.0) -> Scalar:

@@ -57,7 +57,9 @@ def test_it_lowers_for_accelerators_as_one_loop_with_no_host_call(platform, n):
     solve = jax.jit(lambda x: jaxcg.minimize(fun, x).x)
     text = jax.export.export(solve, platforms=[platform])(np.zeros(n, "float64")).mlir_module()
     assert "callback" not in text and "stablehlo.send" not in text
-    assert text.count("stablehlo.while") == 1 and text.count("stablehlo.log_plus_one ") == 1
+    # The limited memory has two more, in the branch that now and then refits its diagonal.
+    assert text.count("stablehlo.while") == (3 if n == 1000 else 1)
+    assert text.count("stablehlo.log_plus_one ") == 1
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
@@ -67,3 +69,13 @@ def test_a_rule_pays_only_for_the_products_that_it_reads():
         return len(re.findall(r" (?:reduce|dot)\(", text))
 
     assert sums("fr") < sums("hz")
+
+
+def test_the_solver_does_no_more_for_many_like_leaves_than_for_few():
+    def products(count):
+        def solve(leaves):
+            return jaxcg.minimize(lambda leaves: fun(jnp.concatenate(leaves)), leaves).x
+
+        return jax.jit(solve).lower([np.zeros(10)] * count).as_text().count("stablehlo.dot_general")
+
+    assert 0 < products(200) <= products(12)
