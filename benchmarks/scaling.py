@@ -112,11 +112,8 @@ def progress_bar():
 
 
 def many_leaves():
-    x0 = [jnp.zeros(20) for _ in range(500)]
-
-    def fun(x):
-        return sum(jnp.sum(jnp.cosh(leaf - i / 500)) for i, leaf in enumerate(x))
-
+    """A network of 250 narrow layers."""
+    x0, fun = objectives.layers(64, *[8] * 249, 10, seed=0), objectives.classifier()
     _, ours = common.compiled(lambda x: jaxcg.minimize(fun, x, gtol=1e-6).x, x0)
     _, theirs = common.compiled(lambda x: peers.optax_lbfgs(fun, x, 1e-6, 10_000).x, x0)
     return f"{ours:.0f} s, {ours / theirs:.2f} of optax.lbfgs"

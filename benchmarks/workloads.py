@@ -13,7 +13,8 @@ import jaxcg
 from benchmarks import common, objectives, peers
 from jaxcg import study
 
-MAXITER = 10_000
+# Over twice what auto and optax.lbfgs need. It bounds the time of a peer that fails.
+MAXITER = 1000
 REFERENCE = "optax.lbfgs"
 # Host solvers take a batch one problem at a time. They get a sample, scaled up.
 HOST_SAMPLE = 64

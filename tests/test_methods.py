@@ -114,6 +114,7 @@ def test_auto_keeps_less_as_the_problem_grows():
         (lambda: beta.minimum(beta.perry, 0), TypeError, "must be a function"),
         (lambda: restart.periodic(0), ValueError, "period must be"),
         (lambda: precondition.limited_memory(0), ValueError, "m must be"),
+        (lambda: precondition.limited_memory(rescale=1), TypeError, "rescale must be True"),
         (lambda: Method(beta.perry, restart=restart.powell), TypeError, "Call it first"),
         (lambda: Method(beta.perry, preconditioner=np.eye(2)), TypeError, "preconditioner must"),
         (lambda: jaxcg.methods.get("auto"), ValueError, "size"),

@@ -17,7 +17,7 @@ from tests.common import assert_same, rosenbrock
 
 ROOT = Path(__file__).parents[2]
 START = np.array([-1.2, 1.0, -1.2, 1.0])
-STORED = {"auto": {}, "m2cg": {"method": "m2cg", "preconditioner": precondition.limited_memory(2)}}
+STORED = {"auto": {}, "m2cg": {"method": "m2cg", "preconditioner": precondition.limited_memory(4)}}
 
 
 def essentials(result):
@@ -36,7 +36,8 @@ def test_a_resumed_solve_goes_on_as_if_it_had_not_stopped(options, gtol):
     assert whole.success
     for limit in {"maxiter": 7}, {"maxfev": 11}:
         result = solve(**limit)
-        while not result.success and result.nfev < 5 * whole.nfev:
+        # A run cut short in its last search may succeed early, at a trial that meets gtol.
+        while (not result.success or result.nit < whole.nit) and result.nfev < 5 * whole.nfev:
             before, result = result, solve(**limit, resume=result.state)
             assert "maxfev" in limit or result.success or result.nit == before.nit + 7
         assert_same(essentials(result), essentials(whole))
