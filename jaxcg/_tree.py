@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # On fewer variables a branch costs more than the passes that it saves.
 _WORTH_A_BRANCH = 64
+# The longest sums that are written out term by term, and taken as a product with ones.
+_WRITTEN_OUT, _AS_A_PRODUCT = 4, 16
 
 
 def real_dtype(*dtypes: Any) -> np.dtype:
@@ -67,15 +69,12 @@ def dot(a: Vector, b: Vector) -> Scalar:
 
     A sum of products keeps full precision on accelerators, where `jnp.dot` does not.
     """
-    return _total(
-        [_reduce((u * v).real, jnp.sum, jnp.add) for u, v in zip(conj(a), b, strict=True)]
-    )
+    return _total([_sum((u * v).real) for u, v in zip(conj(a), b, strict=True)])
 
 
 def max_norm(v: Vector) -> Scalar:
-    dtype, largest = scalar_dtype(v), functools.partial(jnp.max, initial=0)
-    norms = [_reduce(jnp.abs(leaf), largest, jnp.maximum).astype(dtype) for leaf in v]
-    return functools.reduce(jnp.maximum, norms)
+    dtype = scalar_dtype(v)
+    return functools.reduce(jnp.maximum, [_largest(jnp.abs(leaf)).astype(dtype) for leaf in v])
 
 
 def scale(c: Any, v: Vector) -> Vector:
@@ -186,13 +185,21 @@ def byte_size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
-def _reduce(
-    a: Array, whole: Callable[[Array], Array], pair: Callable[[Array, Array], Array]
-) -> Scalar:
-    """`whole(a)`. Under `vmap` a very short axis is quicker written out in pairs."""
-    if a.shape in ((2,), (3,), (4,)) and jax.typeof(a).sharding.mesh.empty:
-        return once(functools.reduce(pair, jnp.unstack(a)))
-    return whole(a)
+def _is_short(a: Array, most: int) -> bool:
+    """Under `vmap`, a CPU reduces so short an axis several times slower than it need."""
+    return a.ndim == 1 and 1 < a.size <= most and jax.typeof(a).sharding.mesh.empty
+
+
+def _sum(a: Array) -> Scalar:
+    if _is_short(a, _WRITTEN_OUT):
+        return once(functools.reduce(jnp.add, jnp.unstack(a)))
+    return times(a, jnp.ones_like(a)) if _is_short(a, _AS_A_PRODUCT) else jnp.sum(a)
+
+
+def _largest(a: Array) -> Scalar:
+    if _is_short(a, _WRITTEN_OUT):
+        return once(functools.reduce(jnp.maximum, jnp.unstack(a)))
+    return jnp.max(a, initial=0)
 
 
 def _like(c: Any, leaf: Array) -> Array:

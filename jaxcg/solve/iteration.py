@@ -65,7 +65,7 @@ def advance(
     # XLA updates the vectors in place only if they pass untouched through the second of
     # two branches, and if the branch visibly waits for `_best`, which reads them. On
     # arrival the best point is never ahead on the line, so this test changes nothing.
-    arrives &= best.alpha <= 0
+    arrives = tree.once(arrives & (best.alpha <= 0))
     after, event = lax.cond(arrives, lambda: arrive(parts, state, seen), stay)
     direction = parts.direction.reviewed(after.direction, event.moved)
     return after._replace(direction=direction), event, seen.is_best
