@@ -5,7 +5,7 @@ which s and Dy are most alike has Dᵢ = √(Σ sᵢ² / Σ yᵢ²), with the su
 separable quadratic that is the inverse Hessian itself.
 
 A change of D costs the memory, and on other problems the fit can be an accident of the
-path. So it is fitted to half of the pairs, and taken only if it does well on the others.
+path. So it is fitted to half of the pairs, and trusted as far as it explains the others.
 """
 
 import jax.numpy as jnp
@@ -14,8 +14,7 @@ from jax import Array, lax
 from jaxcg import _tree as tree
 from jaxcg._tree import Scalar, Vector
 
-# The fit must shrink ‖s‖² ‖y‖² on the other pairs by this factor. On well-scaled CUTEst
-# problems chance gave up to 1.6.
+# The least factor by which a fit must shrink the misfit. Below 2, chance often does.
 _GAIN = 3
 # A variable that moved less than this part of the average keeps its scale.
 _STILL = 1e-6
@@ -58,10 +57,16 @@ def refitted(diagonal: Vector, rows: Vector) -> tuple[Vector, Scalar]:
         return lengths + jnp.stack([_sum(s), _sum(y), _sum(new_s), tree.dot(y, fit)])
 
     none = jnp.zeros(4, tree.scalar_dtype(diagonal))
-    ss, yy, new_ss, new_yy = lax.fori_loop(0, count // 2, add_lengths, none)
-    gain = (ss / new_ss) * (yy / new_yy)
-    changes = (gain > _GAIN) & (gain < jnp.inf)
-    new = [_bounded(leaf) for leaf in times(fit, diagonal)]
+    ss, yy, new_ss, new_yy = lax.fori_loop(0, count // 2, add_lengths, none) / (count // 2)
+    # As s·y = 1, these are 1 / cos² of the angle between s and Dy: 1 for a perfect D.
+    misfit, left = ss * yy, new_ss * new_yy
+    gain = misfit / left
+    # Of the many tests in a long solve some pass by chance, and a well-scaled problem would
+    # lose its conjugacy to each. So the first fit must explain more than it leaves.
+    untouched = tree.max_norm([scales - 1 for scales in diagonal]) == 0
+    changes = (gain > jnp.maximum(_GAIN, jnp.where(untouched, left, 0))) & (gain < jnp.inf)
+    trust = jnp.minimum(jnp.log(gain) / jnp.log(misfit), 1)
+    new = [_bounded(d * c ** trust.astype(c.dtype)) for d, c in zip(diagonal, fit, strict=True)]
     return tree.select(changes, new, diagonal), changes
 
 
