@@ -64,6 +64,17 @@ def function(name: str, value: Any) -> None:
     refuse_uncalled(name, value)
 
 
+def part(kind: type, wanted: str) -> Check:
+    """A check for one of our own parts."""
+
+    def check(name: str, value: Any) -> None:
+        refuse_uncalled(name, value)
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be {wanted}, but got {describe(value)}.")
+
+    return check
+
+
 def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 

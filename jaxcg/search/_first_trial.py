@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -31,13 +30,7 @@ class FirstTrial:
         return f"FirstTrial({self.formula.__name__.lstrip('_')}, probe={self.probe})"
 
 
-def check(name: str, value: Any) -> None:
-    checks.refuse_uncalled(name, value)
-    if not isinstance(value, FirstTrial):
-        raise TypeError(
-            f"{name} must be a first trial such as jaxcg.search.shanno_phua(), "
-            f"but got {checks.describe(value)}."
-        )
+check = checks.part(FirstTrial, "a first trial such as jaxcg.search.shanno_phua()")
 
 
 def cold_guess(x_norm: Scalar, d_norm: Scalar) -> Scalar:

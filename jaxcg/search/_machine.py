@@ -184,10 +184,4 @@ def conclude(state: SearchState, trial: Point, accept: Scalar, give_up: Scalar) 
     )
 
 
-def check(name: str, value: object) -> None:
-    checks.refuse_uncalled(name, value)
-    if not isinstance(value, LineSearch):
-        raise TypeError(
-            f"{name} must be a line search such as jaxcg.search.strong_wolfe(), "
-            f"but got {checks.describe(value)}."
-        )
+check = checks.part(LineSearch, "a line search such as jaxcg.search.strong_wolfe()")

@@ -118,15 +118,13 @@ def _evaluate(
     if jac is None:
         (f, aux), g = jax.value_and_grad(value, has_aux=True)(x)
     elif jac is True:
-        output, gradient = _pair(
-            fun(layout.build(x, fixed), *args), "jac=True", "(value, gradient)"
-        )
-        (f, aux), g = (
-            _value_and_aux(output, has_aux),
-            layout.read("fun, as its gradient,", gradient, x),
-        )
+        returned = fun(layout.build(x, fixed), *args)
+        output, gradient = _pair(returned, "jac=True", "(value, gradient)")
+        f, aux = _value_and_aux(output, has_aux)
+        g = layout.read("fun, as its gradient,", gradient, x)
     else:
-        (f, aux), g = (value(x), layout.read("jac", jac(layout.build(x, fixed), *args), x))
+        f, aux = value(x)
+        g = layout.read("jac", jac(layout.build(x, fixed), *args), x)
     return f, g, aux
 
 

@@ -117,10 +117,8 @@ class _Program:
         compiled = jax.jit(functools.partial(_on_mesh, self._body, self._spec))
         result = compiled(*inputs)
         # What tracing itself changed, such as a counter, is not an input.
-        self._compiled, self._built_in = (
-            compiled,
-            captured.unchanged(now, captured.snapshot(roots)),
-        )
+        self._built_in = captured.unchanged(now, captured.snapshot(roots))
+        self._compiled = compiled
         return result
 
 
@@ -154,11 +152,8 @@ def run(
     roots = [leaf for leaf in (*jax.tree.leaves(call), *ours) if not static.is_array(leaf)]
     outside = captured.snapshot(roots)
     # A program that closes over a tracer is of no use once that trace has ended.
-    make = (
-        _Program
-        if any(checks.is_traced(entry.value) for entry in outside.values())
-        else _kept_program
-    )
+    holds_tracers = any(checks.is_traced(entry.value) for entry in outside.values())
+    make = _Program if holds_tracers else _kept_program
 
     for traced in _TRACED_NUMBERS:
         skeleton, args = static.partition(call, traced)
@@ -227,9 +222,8 @@ def _limits(options: Options) -> Limits:
             lambda v: v >= least and (v == np.inf or v.is_integer()),
         )
         value = checked(name, value, is_whole)
-        return (
-            (jnp if checks.is_traced(value) else np).minimum(value, _LARGEST_COUNT).astype(np.int32)
-        )
+        minimum = jnp.minimum if checks.is_traced(value) else np.minimum
+        return minimum(value, _LARGEST_COUNT).astype(np.int32)
 
     gtol, maxiter, maxfev = options.gtol, options.maxiter, options.maxfev
     return Limits(
@@ -251,15 +245,8 @@ def _rows(options: Options) -> int | None:
             "history=True takes its length from maxiter, which is traced here. Pass the "
             "number of iterations to keep instead, as in history=500."
         )
-    return (
-        int(
-            min(
-                DEFAULT_MAXITER if options.maxiter is None else np.max(options.maxiter),
-                _LARGEST_COUNT,
-            )
-        )
-        + 1
-    )
+    most = DEFAULT_MAXITER if options.maxiter is None else np.max(options.maxiter)
+    return int(min(most, _LARGEST_COUNT)) + 1
 
 
 def _rounded_down(gtol: Scalar, dtype: np.dtype) -> Scalar:

@@ -55,7 +55,7 @@ class _Bar:
         countdown, done, *shown = (np.asarray(array) for array in arrays)
         now = time.perf_counter()
         if self._bar is None or np.all(countdown < 0):
-            self._bar, self._trips = (tqdm(**self._options(), mininterval=0, miniters=0), 1)
+            self._bar, self._trips = tqdm(**self._options(), mininterval=0, miniters=0), 1
         else:
             pace = _INTERVAL / max(now - self._time, 1e-9)
             self._trips = int(np.clip(self._trips * min(pace, _GROWTH), 1, 2**30))

@@ -42,7 +42,7 @@ _MESSAGES = {
         "x0, or the value or gradient there, is not finite (NaN or inf). Start inside "
         "the domain of fun; jax_debug_nans finds where a NaN arises."
     ),
-    Status.UNBOUNDED: ("The objective seems unbounded below. Check its sign, or add a penalty."),
+    Status.UNBOUNDED: "The objective seems unbounded below. Check its sign, or add a penalty.",
     Status.STOPPED: "Stopped by the callback.",
 }
 

@@ -192,9 +192,8 @@ def _search(
             dd=stretch**2 * line.dd,
         )
         values = (_line.in_unit(f_new, unit), _line.in_unit(f, unit), 2 * first.noise)
-        return direction.turn(
-            old, Move(g, tree.subtract(g, p), alpha / stretch, stretch * slope, values, yes, ~yes)
-        )[1].descent
+        move = Move(g, tree.subtract(g, p), alpha / stretch, stretch * slope, values, yes, ~yes)
+        return direction.turn(old, move)[1].descent
 
     def try_once(carry: tuple[SearchState, _Trial]) -> tuple[SearchState, _Trial]:
         machine, kept = carry
@@ -253,9 +252,8 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
             )
 
         def evaluate() -> tuple[Scalar, PyTree]:
-            return jax.value_and_grad(lambda p: jnp.reshape(value_fn(p, *args, **kwargs), ()))(
-                params
-            )
+            both = jax.value_and_grad(lambda p: jnp.reshape(value_fn(p, *args, **kwargs), ()))
+            return both(params)
 
         def cached() -> tuple[Scalar, PyTree]:
             return ours[0].value.astype(jax.eval_shape(evaluate)[0].dtype), ours[0].grad
