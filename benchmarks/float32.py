@@ -1,31 +1,41 @@
 """Default options in float32, on the CUTEst problems with at most 100 variables."""
 
+import functools
+
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import jaxcg
 from benchmarks import common, peers
 from benchmarks.methods import padded
 from jaxcg import study
 
-# optax.lbfgs has no stopping test. This is the one of Optax's own example.
-LBFGS_GTOL = 1e-3
+# optax.lbfgs has no stopping test. It gets a loose one and a tight one.
+LBFGS_GTOLS = (1e-3, 1e-6)
 # A value is right to float32 if half its digits are, or if it is zero to that precision.
 EPS = float(np.finfo(np.float32).eps)
 
 
 def by_index(problems, solve):
-    """`solve(fun, x0)` for any of the problems, compiled once for each size."""
+    """`solve(fun, x0, *more)` for any of the problems, compiled once for each size."""
     programs = {}
     for n in {p.n for p in problems}:
         group = [p for p in problems if p.n == n]
+        # Far quicker to compile than the derivative of a switch.
+        branches = tuple(jax.jit(jax.value_and_grad(p.fun)) for p in group)
 
-        def run(x0, index, funs=tuple(p.fun for p in group)):
-            return solve(lambda x: jax.lax.switch(index, funs, x), x0)
+        def run(index, *inputs, branches=branches):
+            @jax.custom_vjp
+            def fun(x, index):
+                return jax.lax.switch(index, branches, x)[0]
+
+            fun.defvjp(lambda x, i: jax.lax.switch(i, branches, x), lambda g, c: (c * g, None))
+            return solve(lambda x: fun(x, index), *inputs)
 
         program = jax.jit(run)
-        programs |= {p.name: (program, i) for i, p in enumerate(group)}
-    return lambda name, x0: jax.device_get(programs[name][0](x0, programs[name][1]))
+        programs |= {p.name: functools.partial(program, i) for i, p in enumerate(group)}
+    return lambda name, *inputs: jax.device_get(programs[name](*inputs))
 
 
 def by_default(fun, x0):
@@ -33,35 +43,28 @@ def by_default(fun, x0):
     return result.x, result.success, fun(x0), result.fun
 
 
-def by_lbfgs(gtol):
-    def solve(fun, x0):
-        x = peers.optax_lbfgs(fun, x0, gtol, 10_000).x
-        return x, peers.max_norm(jax.grad(fun)(x)) <= gtol
-
-    return solve
+def by_lbfgs(fun, x0, gtol):
+    x = peers.optax_lbfgs(fun, x0, gtol, 10_000).x
+    return x, peers.max_norm(jax.grad(fun)(x)) <= gtol
 
 
 def main():
     arguments = common.set_up(common.parser(__doc__), x64=False)
     problems = [padded(p) for p in study.cutest(100)]
-    solvers = {
-        "jaxcg": by_default,
-        f"optax.lbfgs, gtol {LBFGS_GTOL:g}": by_lbfgs(LBFGS_GTOL),
-        "optax.lbfgs, gtol 1e-6": by_lbfgs(1e-6),
-    }
-    answers = {}
-    for label, method in solvers.items():
-        solve = by_index(problems, method)
-        answers[label] = {p.name: solve(p.name, p.x0)[:2] for p in problems}
+    ours, theirs = by_index(problems, by_default), by_index(problems, by_lbfgs)
+    answers = {"jaxcg": {p.name: ours(p.name, p.x0)[:2] for p in tqdm(problems)}}
+    for gtol in LBFGS_GTOLS:
+        found = {p.name: theirs(p.name, p.x0, gtol) for p in tqdm(problems)}
+        answers[f"optax.lbfgs, gtol {gtol:g}"] = found
 
     jax.config.update("jax_enable_x64", True)
     problems = [padded(p) for p in study.cutest(100)]
     solve = by_index(problems, by_default)
-    references = {p.name: solve(p.name, p.x0)[2:] for p in problems}
+    references = {p.name: solve(p.name, p.x0)[2:] for p in tqdm(problems)}
     rows, claims = [], []
     for label, found in answers.items():
         reached = wrong = 0
-        for name, (x, success) in found.items():
+        for name, (x, success) in tqdm(found.items()):
             start, best = references[name]
             # Going on in float64 tells another local minimum from no minimum.
             _, _, value, nearby = solve(name, x.astype(float))
