@@ -48,9 +48,19 @@ def by_lbfgs(fun, x0, gtol):
     return x, peers.max_norm(jax.grad(fun)(x)) <= gtol
 
 
+def explanation(name, x):
+    """The condition number at x, and the gradient over what rounding x could change it by."""
+    (problem,) = study.cutest(names=[name])
+    x = x[: problem.n].astype(float)
+    g, H = jax.jit(lambda x: (jax.grad(problem.fun)(x), jax.hessian(problem.fun)(x)))(x)
+    return f"{np.linalg.cond(H):.0e}", f"{abs(g).max() / (EPS * abs(H) @ abs(x)).max():.2g}"
+
+
 def main():
-    arguments = common.set_up(common.parser(__doc__), x64=False)
-    problems = [padded(p) for p in study.cutest(100)]
+    options = common.parser(__doc__)
+    options.add_argument("--problems", nargs="+", metavar="NAME")
+    arguments = common.set_up(options, x64=False)
+    problems = [padded(p) for p in study.cutest(100, arguments.problems)]
     ours, theirs = by_index(problems, by_default), by_index(problems, by_lbfgs)
     answers = {"jaxcg": {p.name: ours(p.name, p.x0)[:2] for p in tqdm(problems)}}
     for gtol in LBFGS_GTOLS:
@@ -58,7 +68,7 @@ def main():
         answers[f"optax.lbfgs, gtol {gtol:g}"] = found
 
     jax.config.update("jax_enable_x64", True)
-    problems = [padded(p) for p in study.cutest(100)]
+    problems = [padded(p) for p in study.cutest(100, arguments.problems)]
     solve = by_index(problems, by_default)
     references = {p.name: solve(p.name, p.x0)[2:] for p in tqdm(problems)}
     rows, claims = [], []
@@ -73,7 +83,8 @@ def main():
             reached += is_best
             if success and not (is_best or is_local):
                 wrong += 1
-                claims += [[name, f"{value:.6g}", f"{nearby:.6g}"]] * (label == "jaxcg")
+                if label == "jaxcg":
+                    claims.append([name, f"{value:.6g}", f"{nearby:.6g}", *explanation(name, x)])
         rows.append([label, reached, wrong])
     common.write(
         arguments,
@@ -82,7 +93,16 @@ def main():
             ["solver", f"reach the float64 value, of {len(problems)}", "claim success wrongly"],
             rows,
         ),
-        common.table(["jaxcg's wrong claim", "value", "value on going on in float64"], claims),
+        common.table(
+            [
+                "jaxcg's wrong claim",
+                "value",
+                "going on in float64",
+                "condition",
+                "‖g‖∞, in roundings",
+            ],
+            claims,
+        ),
     )
 
 

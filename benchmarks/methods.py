@@ -13,6 +13,8 @@ from jaxcg import study
 SIZES = (12, 100)
 # These count the variables, to choose a preconditioner or a period.
 SIZE_MATTERS = ["auto", "hz", "dk"]
+# These three would take longer than all the rest. No peer solves the first two.
+SLOW = ["DMN15102LS", "DMN15103LS", "VANDANMSLS"]
 
 
 def padded(problem):
@@ -30,7 +32,8 @@ def padded(problem):
 
 def main():
     arguments = common.set_up(common.parser(__doc__))
-    problems, path = study.cutest(max(SIZES)), arguments.out / "methods.jsonl"
+    problems = [p for p in study.cutest(max(SIZES)) if p.name not in SLOW]
+    path = arguments.out / "methods.jsonl"
     others = [name for name in jaxcg.methods.names() if name not in SIZE_MATTERS]
     frame = pandas.concat(
         [

@@ -28,7 +28,8 @@ def test_it_solves_a_linear_system_and_reports_true_evaluations(n):
     assert result.success and np.abs(result.jac).max() <= 1e-9
     np.testing.assert_allclose(result.x, np.linalg.solve(A, b), atol=1e-8)
     np.testing.assert_allclose(result.jac, A @ result.x - b, atol=1e-13)
-    assert result.nfev <= result.nit + 8, "a quadratic costs one call per iteration"
+    rough = jaxcg.minimize(bowl, np.zeros(n), (A, b), gtol=1e-6)
+    assert rough.nfev <= rough.nit + 4, "one call per iteration, while values show a quadratic"
 
 
 def test_it_agrees_with_scipy_and_prints_nothing(capfd):
