@@ -17,23 +17,25 @@ LBFGS_GTOLS = (1e-3, 1e-6)
 EPS = float(np.finfo(np.float32).eps)
 
 
-def by_index(problems, solve):
-    """`solve(fun, x0, *more)` for any of the problems, compiled once for each size."""
+def switched(problems, solve):
+    """`solve(fun, *inputs)`, compiled once, where a first argument picks the problem."""
+    # Far quicker to compile than the derivative of a switch.
+    branches = tuple(jax.jit(jax.value_and_grad(p.fun)) for p in problems)
+
+    @jax.custom_vjp
+    def fun(x, index):
+        return jax.lax.switch(index, branches, x)[0]
+
+    fun.defvjp(lambda x, i: jax.lax.switch(i, branches, x), lambda g, c: (c * g, None))
+    return jax.jit(lambda index, *inputs: solve(lambda x: fun(x, index), *inputs))
+
+
+def by_name(problems, solve):
+    """`solve` for any of the problems, compiled once for each size."""
     programs = {}
     for n in {p.n for p in problems}:
         group = [p for p in problems if p.n == n]
-        # Far quicker to compile than the derivative of a switch.
-        branches = tuple(jax.jit(jax.value_and_grad(p.fun)) for p in group)
-
-        def run(index, *inputs, branches=branches):
-            @jax.custom_vjp
-            def fun(x, index):
-                return jax.lax.switch(index, branches, x)[0]
-
-            fun.defvjp(lambda x, i: jax.lax.switch(i, branches, x), lambda g, c: (c * g, None))
-            return solve(lambda x: fun(x, index), *inputs)
-
-        program = jax.jit(run)
+        program = switched(group, solve)
         programs |= {p.name: functools.partial(program, i) for i, p in enumerate(group)}
     return lambda name, *inputs: jax.device_get(programs[name](*inputs))
 
@@ -61,7 +63,7 @@ def main():
     options.add_argument("--problems", nargs="+", metavar="NAME")
     arguments = common.set_up(options, x64=False)
     problems = [padded(p) for p in study.cutest(100, arguments.problems)]
-    ours, theirs = by_index(problems, by_default), by_index(problems, by_lbfgs)
+    ours, theirs = by_name(problems, by_default), by_name(problems, by_lbfgs)
     answers = {"jaxcg": {p.name: ours(p.name, p.x0)[:2] for p in tqdm(problems)}}
     for gtol in LBFGS_GTOLS:
         found = {p.name: theirs(p.name, p.x0, gtol) for p in tqdm(problems)}
@@ -69,7 +71,7 @@ def main():
 
     jax.config.update("jax_enable_x64", True)
     problems = [padded(p) for p in study.cutest(100, arguments.problems)]
-    solve = by_index(problems, by_default)
+    solve = by_name(problems, by_default)
     references = {p.name: solve(p.name, p.x0)[2:] for p in tqdm(problems)}
     rows, claims = [], []
     for label, found in answers.items():
