@@ -22,8 +22,8 @@ T = TypeVar("T")
 
 # On fewer variables a branch costs more than the passes that it saves.
 _WORTH_A_BRANCH = 64
-# The longest sums that are written out term by term, and taken as a product with ones.
-_WRITTEN_OUT, _AS_A_PRODUCT = 4, 16
+# The longest axis that counts as short, and the longest sum that is written out term by term.
+_SHORT, _WRITTEN_OUT = 16, 4
 
 
 def real_dtype(*dtypes: Any) -> np.dtype:
@@ -193,11 +193,11 @@ def _is_short(a: Array, most: int) -> bool:
 def _sum(a: Array) -> Scalar:
     if _is_short(a, _WRITTEN_OUT):
         return once(functools.reduce(jnp.add, jnp.unstack(a)))
-    return times(a, jnp.ones_like(a)) if _is_short(a, _AS_A_PRODUCT) else jnp.sum(a)
+    return times(a, jnp.ones_like(a)) if _is_short(a, _SHORT) else jnp.sum(a)
 
 
 def _largest(a: Array) -> Scalar:
-    if _is_short(a, _WRITTEN_OUT):
+    if _is_short(a, _SHORT):
         return once(functools.reduce(jnp.maximum, jnp.unstack(a)))
     return jnp.max(a, initial=0)
 

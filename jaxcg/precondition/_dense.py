@@ -45,7 +45,8 @@ class Dense(Preconditioner):
         learnt = memory.learnt
         Hg, Hy = (jnp.where(learnt, tree.times(memory.matrix, v), v) for v in (g, y))
         yHy = tree.dot([y], [Hy])
-        usable = secant.usable & (yHy > 0) & (yHy < jnp.inf)
+        # With Hg in the test, XLA knows that it is read first, and updates the matrix in place.
+        usable = secant.usable & (yHy > 0) & (yHy < jnp.inf) & ~jnp.isnan(Hg[:1]).any()
 
         # The first pair sets the scale. Later ones may only raise it: BFGS mends a
         # matrix that is too large much sooner than one too small (Al-Baali, 1998).

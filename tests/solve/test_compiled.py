@@ -18,10 +18,10 @@ def fun(x):
     return jnp.sum(jnp.log1p((x - 1) ** 2) * jnp.arange(1.0, x.size + 1))
 
 
-def compiled(function):
+def compiled(function, x=X):
     """As a user's would be, and not with the suite's quicker code generator."""
     own = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else None
-    return jax.jit(function).lower(X).compile(own)
+    return jax.jit(function).lower(x).compile(own)
 
 
 def vectors(program):
@@ -49,6 +49,13 @@ def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(opti
     program = compiled(lambda x: jaxcg.minimize(fun, x, gtol=gtol, **options))
     assert vectors(program) - vectors(compiled(jax.value_and_grad(fun))) <= most
     assert not copies_on_a_rejected_trial(program)
+
+
+def test_a_batch_updates_its_dense_matrices_in_place():
+    solve = jax.vmap(lambda x: jaxcg.minimize(fun, x, gtol=1e-6).x)
+    text = compiled(solve, np.zeros((64, 7))).as_text()
+    loop = text[: text.index("ENTRY")]
+    assert "f64[64,7,7]" in loop and not re.search(r"f64\[64,7,7\]\S* copy\(", loop)
 
 
 @pytest.mark.parametrize("n", [10, 1000, 10**6])
