@@ -5,6 +5,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -19,14 +20,18 @@ def parser(description):
     return options
 
 
+def use(device, x64=True):
+    jax.config.update("jax_default_device", jax.devices(device)[0])
+    jax.config.update("jax_enable_x64", x64)
+
+
 def set_up(options, x64=True):
     """Parse the command line and prepare JAX. Call it before making any array."""
     arguments = options.parse_args()
     try:
-        jax.config.update("jax_default_device", jax.devices(arguments.device)[0])
+        use(arguments.device, x64)
     except RuntimeError as error:
         options.error(f"--device {arguments.device}: {error}")
-    jax.config.update("jax_enable_x64", x64)
     arguments.out.mkdir(parents=True, exist_ok=True)
     return arguments
 
@@ -58,6 +63,12 @@ def best_time(function, *inputs, repeats=7, enough=3.0):
         output, seconds = clocked(function, *inputs)
         times.append(seconds)
     return output, min(times)
+
+
+def time_ratio(first, second, *inputs, turns=11):
+    """The median ratio of times, taken in turns so that a drift in speed falls on both."""
+    pairs = [[clocked(f, *inputs)[1] for f in (first, second)] for _ in range(turns)]
+    return statistics.median(a / b for a, b in pairs)
 
 
 def compiled(function, *inputs):

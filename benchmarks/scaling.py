@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import multiprocessing
 import resource
 import subprocess
 import sys
@@ -12,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import common, objectives, peers
+from benchmarks import common, objectives, peers, workloads
 from benchmarks.objectives import rosenbrock, rosenbrock_starts
 
 
-def per_iteration(solve, inputs):
-    """The growth of time per iteration and of memory, from the first input to the last."""
+def per_call(solve, inputs):
+    """The growth of time per call and of memory, from the first input to the last."""
     times, sizes = [], []
     for x in inputs:
         program, _ = common.compiled(solve, x)
         result, seconds = common.best_time(program, x)
         memory = program.memory_analysis()
-        times.append(seconds / int(result.nit.max()))
+        times.append(seconds / int(result.nfev.max()))
         sizes.append(memory.temp_size_in_bytes + memory.output_size_in_bytes)
-    return f"time per iteration ×{times[1] / times[0]:.1f}, memory ×{sizes[1] / sizes[0]:.1f}"
+    return f"time per call ×{times[1] / times[0]:.1f}, memory ×{sizes[1] / sizes[0]:.1f}"
 
 
 def variables():
@@ -35,32 +36,37 @@ def variables():
 
         return jaxcg.minimize(fun, jnp.zeros_like(c), c, gtol=0.0, maxiter=25)
 
-    return per_iteration(solve, [jnp.geomspace(1, 1000, n) for n in (10**6, 10**7)])
+    return per_call(solve, [jnp.geomspace(1, 1000, n) for n in (10**6, 10**7)])
 
 
 def batch():
-    solve = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, gtol=0.0, maxiter=15))
-    return per_iteration(solve, [rosenbrock_starts(count, 2) for count in (10**4, 10**5)])
+    solve = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6, maxiter=15))
+    return per_call(solve, [rosenbrock_starts(count, 2) for count in (10**4, 10**5)])
+
+
+def pool_over_vmap(x0s, maxiter, turns, **options):
+    def solve(minimize, x0, maxiter):
+        return minimize(rosenbrock, x0, maxiter=maxiter, **options).x
+
+    pooled = functools.partial(solve, jaxcg.minimize_many)
+    plain = jax.vmap(functools.partial(solve, jaxcg.minimize))
+    programs = [common.compiled(f, x0s, maxiter)[0] for f in (pooled, plain)]
+    return common.time_ratio(*programs, x0s, maxiter, turns=turns)
 
 
 def stragglers():
-    """Limits on the iterations make the hard problems take exactly 50 times as many."""
-    x0s, findings = rosenbrock_starts(10_000, 4) - 3, []
-    options = {"method": "fr", "gtol": 0.0}
-    plain, pooled = (
-        common.compiled(solve, x0s, np.ones(10_000, int))[0]
-        for solve in (
-            jax.vmap(lambda x, most: jaxcg.minimize(rosenbrock, x, maxiter=most, **options).nit),
-            lambda x0s, most: jaxcg.minimize_many(rosenbrock, x0s, maxiter=most, **options).nit,
-        )
-    )
-    for name, hard in (("1% hard", np.arange(10_000) % 100 == 0), ("all alike", np.zeros(10_000))):
-        most = np.where(hard, 500, 10)
-        (nit, slow), (_, fast) = (common.best_time(p, x0s, most) for p in (plain, pooled))
-        findings.append(
-            f"{name} ({nit.min()} to {nit.max()} iterations): {slow / fast:.1f} times as fast"
-        )
-    return "; ".join(findings)
+    """The method is slow, so its limits make the hard problems take 50 times the iterations."""
+    maxiter = np.where(np.arange(10_000) % 100 == 0, 500, 10)
+    ratio = pool_over_vmap(rosenbrock_starts(10_000, 4) - 3, maxiter, 5, method="fr", gtol=0.0)
+    return f"{1 / ratio:.1f} times as fast"
+
+
+def alike():
+    def ratio(n):
+        x0s = rosenbrock_starts(10_000, n) / 1000
+        return pool_over_vmap(x0s, np.full(10_000, 1000), 11, gtol=1e-6)
+
+    return "; ".join(f"{ratio(n):.2f} times the time at n = {n}" for n in (2, 4, 8))
 
 
 def million():
@@ -92,40 +98,47 @@ def second_call():
 
 def progress_bar():
     findings = []
-    for n, maxiter in (300, 10**6), (100_000, 10**4):
-        x0, fun = (
-            (jnp.full(n, -1.0), rosenbrock) if n < 1000 else (jnp.zeros(n), objectives.separable(n))
+    for n in 300, 100_000:
+        x0, options = jnp.full(n, -1.0), {"method": "fr", "gtol": 0.0, "maxiter": 10**7}
+        solve = functools.partial(jaxcg.minimize, rosenbrock, x0, **options)
+        _, seconds = common.best_time(functools.partial(solve, maxfev=1000), enough=30)
+        # As many calls as take a second.
+        on, off = (
+            functools.partial(solve, maxfev=int(1000 / seconds), progress=shown)
+            for shown in (True, False)
         )
-        times = {False: [], True: []}
-        # In turns, so that a drift in the machine's speed falls on both.
-        for shown in [False, True] * 8:
-            solve = functools.partial(
-                jaxcg.minimize, fun, method="fr", gtol=0.0, maxiter=maxiter, progress=shown
-            )
-            with contextlib.redirect_stderr(io.StringIO()):
-                times[shown].append(
-                    common.clocked(functools.partial(solve, maxfev=10**8 // (n + 1000)), x0)[1]
-                )
-        off, on = min(times[False]), min(times[True])
-        findings.append(f"{on / off - 1:+.1%} on {off:.1f} s at n = {n:,}")
+        with contextlib.redirect_stderr(io.StringIO()):
+            findings.append(f"{common.time_ratio(on, off, turns=15) - 1:+.1%} at n = {n:,}")
     return "; ".join(findings)
 
 
-def many_leaves():
-    """A network of 250 narrow layers."""
+def compile_deep(peer):
+    """The time to compile the fit of a network of 250 narrow layers."""
     x0, fun = objectives.layers(64, *[8] * 249, 10, seed=0), objectives.classifier()
-    _, ours = common.compiled(lambda x: jaxcg.minimize(fun, x, gtol=1e-6).x, x0)
-    _, theirs = common.compiled(lambda x: peers.optax_lbfgs(fun, x, 1e-6, 10_000).x, x0)
+    solve = peers.optax_lbfgs if peer else workloads.ours
+    return common.compiled(lambda x: solve(fun, x, 1e-6, 10_000).x, x0)[1]
+
+
+def many_leaves():
+    ours = compile_deep(peer=False)
+    # The peer can take many minutes, and only a process of its own can be cut short.
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        process.apply(common.use, (jax.config.jax_default_device.platform,))
+        try:
+            theirs = process.apply_async(compile_deep, (True,)).get(timeout=ours)
+        except multiprocessing.TimeoutError:
+            return f"{ours:.0f} s, by when optax.lbfgs had not finished"
     return f"{ours:.0f} s, {ours / theirs:.2f} of optax.lbfgs"
 
 
 QUESTIONS = {
     "n from 1e6 to 1e7": variables,
     "batch from 1e4 to 1e5": batch,
-    "minimize_many beside vmap, 10,000 problems": stragglers,
+    "minimize_many beside vmap, 10,000 problems, 1% hard": stragglers,
+    "the same, all alike": alike,
     "a million problems of two variables": million,
     "a second call on a tiny problem": second_call,
-    "progress=True": progress_bar,
+    "progress=True on a solve of a second": progress_bar,
     "compiling for 500 leaves": many_leaves,
 }
 

@@ -57,7 +57,7 @@ def minimize_many(
         in_axes: the axis along which the problems lie, or a tuple with an entry for
             `x0s` and for each argument, as for `jax.vmap`. `None` marks what all
             problems share. Numbers and non-arrays are always shared.
-        in_flight: how many problems are solved at once on each device. By default 256
+        in_flight: how many problems are solved at once on each device. By default 256 to 1,024
             on a CPU and 16,384 elsewhere, or fewer if their state would exceed 1 GiB.
 
     The other options are those of `minimize`. `gtol`, `maxiter` and `maxfev` may have an
@@ -161,7 +161,7 @@ def _solve_locally(
         tell = functools.partial(bar.tick, countdown, finished == count, finished * shards)
         return lax.cond(speaks, tell, lambda: countdown)
 
-    lanes = min(in_flight or pool.usual_lanes(jax.eval_shape(begin, first)), count)
+    lanes = min(in_flight or pool.usual_lanes(jax.eval_shape(begin, first), count), count)
     over_lanes = (
         jax.vmap(begin, (in_axes,)),
         jax.vmap(trip, (in_axes, 0)),

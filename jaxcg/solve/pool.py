@@ -14,8 +14,10 @@ from jaxcg.solve.loop import Carry
 from jaxcg.solve.program import Inputs
 from jaxcg.solve.result import Result
 
-# A CPU is fastest while the pool fits its cache. An accelerator needs many more lanes.
-_LANES_ON_CPU, _LANES_ELSEWHERE = 256, 16_384
+# More lanes spread the fixed cost of a trip, but more of them idle beside the last
+# stragglers. So on a CPU each takes about a dozen problems, within these bounds.
+_FEWEST_ON_CPU, _MOST_ON_CPU, _PROBLEMS_PER_LANE = 256, 1024, 12
+_LANES_ELSEWHERE = 16_384
 _MOST_BYTES = 2**30
 # Refilling costs about a trip, so it waits until this part of the pool has finished.
 _REFILL_AT = 1 / 8
@@ -41,8 +43,9 @@ class _Pool(NamedTuple):
     countdown: Scalar
 
 
-def usual_lanes(carry: Carry) -> int:
-    usual = _LANES_ON_CPU if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
+def usual_lanes(carry: Carry, count: int) -> int:
+    on_cpu = min(max(math.ceil(count / _PROBLEMS_PER_LANE), _FEWEST_ON_CPU), _MOST_ON_CPU)
+    usual = on_cpu if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
     return min(usual, max(1, _MOST_BYTES // tree.byte_size(carry)))
 
 
