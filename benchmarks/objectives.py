@@ -22,6 +22,17 @@ def separable(n):
     return lambda x: jnp.sum(c * (x - 1) ** 2 / 2 + 0.1 * (x - 1) ** 4)
 
 
+def coupled(n):
+    """As `separable`, but the condition comes from neighbours, which no scaling undoes."""
+    target = jnp.asarray(np.random.default_rng(0).normal(size=n))
+
+    def fun(x):
+        e = x - target
+        return jnp.sum(e**2 / 2 + 0.1 * e**4) + 125 * jnp.sum(jnp.diff(e) ** 2)
+
+    return fun
+
+
 def classifier(pixels=64, classes=10):
     """The loss on the digits of a list of layers (w, b), with tanh between them."""
     images, labels = load_digits(return_X_y=True)

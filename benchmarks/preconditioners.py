@@ -22,7 +22,9 @@ LARGEST_DENSE = 1000
 
 def problems():
     for n in 30, 300, 3_000, 30_000:
-        yield "cheap", objectives.separable(n), jnp.zeros(n), 1e-6
+        yield "cheap, separable", objectives.separable(n), jnp.zeros(n), 1e-6
+    for n in 30, 300, 3_000, 30_000, 300_000:
+        yield "cheap, coupled", objectives.coupled(n), jnp.zeros(n), 1e-6
     for pixels, classes in (24, 3), (64, 10):
         yield (
             "costly",
@@ -40,7 +42,7 @@ def measure(fun, x0, gtol, choice):
         return result.x, result.nfev, result.success
 
     (_, calls, success), seconds = common.best_time(common.compiled(solve, x0)[0], x0, enough=1.0)
-    return f"{seconds * 1e3:.3g} ms ({calls})" if success else "failed"
+    return f"{float(f'{seconds * 1e3:.2g}'):g} ({calls})" if success else "failed"
 
 
 def main():
@@ -57,7 +59,7 @@ def main():
     common.write(
         arguments,
         "preconditioners",
-        "Time (calls)",
+        "Milliseconds (calls)",
         common.table(["objective", "n", *CHOICES], rows),
     )
 
