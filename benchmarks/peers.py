@@ -109,13 +109,14 @@ class _HostObjective:
 
     def value(self, x):
         self.calls, self.values = self.calls + 1, self.values + 1
-        return float(self._value(x))
+        # Through NumPy, since float() on a JAX array takes longer than a small call.
+        return float(np.asarray(self._value(x)))
 
     def both(self, x, wants_value=True):
         self.calls, self.gradients = self.calls + 1, self.gradients + 1
         self.values += wants_value
         value, gradient = self._both(x)
-        return float(value), np.asarray(gradient, float)
+        return float(np.asarray(value)), np.asarray(gradient, float)
 
     def run(self, x0, x, nit):
         leaves, structure = jax.tree.flatten(x0)

@@ -143,8 +143,8 @@ _TABLE = {
 }
 _SCIPY_NAMES = {"cg": "prp+"}
 
-# Memory saves up to 60% of the calls, and can double the time where calls are cheap.
-# These sizes keep the loss either way near a factor of two: see docs/benchmarks.md.
+# Memory often saves half of the calls or more, and can treble the time where it saves none.
+# See docs/benchmarks.md for the measurements behind these sizes.
 _DENSE_UP_TO, _MEMORY_UP_TO = 100, 100_000
 # The pairs kept are as many as hold this many numbers of each kind, within bounds.
 _MEMORY_BUDGET, _FEWEST_PAIRS, _MOST_PAIRS = 100_000, 8, 40
