@@ -29,10 +29,9 @@ solves = {
 }
 for name, solve in solves.items():
     program = jax.jit(solve).lower(target).compile()
-    result, lines = program(target), program.as_text().splitlines()
-    count = sum(
-        "/while/" in line for line in lines if re.search(r" all-(reduce|gather|to-all)\(", line)
-    )
+    # The loop's test and body are printed before the program's entry.
+    result, loop = program(target), program.as_text().partition("\nENTRY")[0]
+    count = len(re.findall(r" all-(?:reduce|gather|to-all)\(", loop))
     print(
         f"{name}: success {result.success.all()}, x on {result.x.sharding.spec}, "
         f"{count} collectives in the loop"
