@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxcg
 from benchmarks import common, objectives
@@ -42,7 +43,8 @@ def measure(fun, x0, gtol, choice):
         return result.x, result.nfev, result.success
 
     (_, calls, success), seconds = common.best_time(common.compiled(solve, x0)[0], x0, enough=1.0)
-    return f"{float(f'{seconds * 1e3:.2g}'):g} ({calls})" if success else "failed"
+    milliseconds = np.format_float_positional(seconds * 1e3, 2, fractional=False, trim="-")
+    return f"{milliseconds} ({calls})" if success else "failed"
 
 
 def main():

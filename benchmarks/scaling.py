@@ -112,20 +112,19 @@ def progress_bar():
     return "; ".join(findings)
 
 
-def compile_deep(peer):
+def compile_deep(solve):
     """The time to compile the fit of a network of 250 narrow layers."""
     x0, fun = objectives.layers(64, *[8] * 249, 10, seed=0), objectives.classifier()
-    solve = peers.optax_lbfgs if peer else workloads.ours
     return common.compiled(lambda x: solve(fun, x, 1e-6, 10_000).x, x0)[1]
 
 
 def many_leaves():
-    ours = compile_deep(peer=False)
+    ours = compile_deep(workloads.ours)
     # The peer can take many minutes, and only a process of its own can be cut short.
     with multiprocessing.get_context("spawn").Pool(1) as process:
         process.apply(common.use, (jax.config.jax_default_device.platform,))
         try:
-            theirs = process.apply_async(compile_deep, (True,)).get(timeout=ours)
+            theirs = process.apply_async(compile_deep, (peers.optax_lbfgs,)).get(timeout=ours)
         except multiprocessing.TimeoutError:
             return f"{ours:.0f} s, by when optax.lbfgs had not finished"
     return f"{ours:.0f} s, {ours / theirs:.2f} of optax.lbfgs"
