@@ -24,6 +24,7 @@ class Cause(enum.IntEnum):
     ENDLESS_FALL = 50
     AT_INFINITY = 51
     FUNNEL = 52
+    RUINED = 53
     STOPPED = 60
     MAX_TIME = 70
     INFEASIBLE = 80

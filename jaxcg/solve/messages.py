@@ -70,6 +70,10 @@ _TEXTS = {
         "for x to resolve, as when a variance shrinks to zero. Add a prior or a bound for that "
         "variable, or use a non-centred form."
     ),
+    Cause.RUINED: (
+        "The minimum seems to lie at infinity: {name} has grown until noise hides its effect, and "
+        "rounding may have made the value too low. Add a penalty or a bound for it."
+    ),
 }
 _STEEP = (Cause.WALL, Cause.POLE)
 _SLOW = (Cause.MAX_ITERATIONS, Cause.MAX_EVALUATIONS, Cause.MAX_TIME)

@@ -75,6 +75,17 @@ def push(at: Sight, kick: Trial, noise: Scalar) -> Vector:
     return list(map(move, tree.widen(kick.x), kick.g, at.g))
 
 
+def has_drifted(at: Sight, kick: Reading, noise: Scalar, eps: float) -> Scalar:
+    """Whether the largest variable has grown until the noise hides what it does to f.
+
+    Far out, rounding ruins many formulas. A stall in that noise is no minimum.
+    """
+    has_grown = at.progress.x_norm > 2 * at.progress.x_start_norm
+    # The second bound spares a very noisy fit, such as a Gaussian process in float32.
+    hidden = jnp.minimum(noise / _BACK, 10 * WORTH * at.size(eps))
+    return has_grown & (at.as_value(kick.stake) < hidden)
+
+
 def is_in_doubt(at: Sight, eps: float) -> Scalar:
     """Whether a long solve has stalled on its way to zero, as the fit of a network does.
 

@@ -73,6 +73,8 @@ class Reading(NamedTuple):
     miss: Scalar
     y_norm: Scalar
     is_finite: Scalar
+    # |x ∂f/∂x| of the largest variable at the probe, or inf if it has a bound ahead of it.
+    stake: Scalar
 
     @property
     def fall(self) -> Scalar:
@@ -128,7 +130,9 @@ def read(at: Sight, trial: Trial, box: Box | None) -> Reading:
     y_norm = at.unit * tree.max_norm(tree.only(box and box.free(at.x, at.g), y))
     finite = jnp.isfinite(trial.f) & jnp.isfinite(turn)
     turn, miss, y_norm = (jnp.where(finite, v, 0) for v in (turn, miss, y_norm))
-    return Reading(drop, turn, miss, y_norm, finite)
+    largest = [jnp.where(abs(x) >= at.progress.x_norm, x, 0) for x in tree.widen(at.x)]
+    stake = jnp.where(box is None or box.is_open(largest), abs(tree.dot(largest, trial.g)), jnp.inf)
+    return Reading(drop, turn, miss, y_norm, finite, stake)
 
 
 def judged(

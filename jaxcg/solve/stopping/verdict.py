@@ -159,11 +159,10 @@ class Judge:
         units = probing.reach(before.next, at, eps) / eps
         blur = at.as_value(abs(probe.fall) / units)
         funnel = infinity.is_funnel(verdict.retreat, at, blur, probe.y_norm / units, eps)
-        # A retreat that ends in noise has gone so far that rounding ruins the values.
-        is_ruined = ~probes.passed & verdict.retreat.is_under_way
+        is_ruined = ~probes.passed & escape.has_drifted(at, probe, probes.noise, eps)
         cause = first_of(
             (funnel & (before.next < probing.KICK), Cause.FUNNEL),
-            (found[Finding.LEAVE] & is_ruined, Cause.AT_INFINITY),
+            (found[Finding.LEAVE] & is_ruined, Cause.RUINED),
             # A minimum just beside a wall of NaN leaves no room to look for a way down.
             (found[Finding.WALL] & before.passed, Cause.MINIMUM),
             (found[Finding.WRONG_GRADIENT], Cause.WRONG_GRADIENT),

@@ -87,10 +87,13 @@ def test_a_variable_that_runs_to_a_limit_is_named_while_the_value_is_sound(make,
 
 def test_a_leap_into_ruined_values_is_no_success():
     model = processes.gp_rational_smooth()
-    limit = pytest.approx(model.lowest(), rel=1e-4)
-    for x0 in model.starts():
-        result = jaxcg.minimize(model.fun, x0)
-        assert not result.success or result.fun == limit
+    shifts = np.random.default_rng(0).normal(0, 0.5, (60, len(model.x0)))
+    starts = [{k: v + s for (k, v), s in zip(model.x0.items(), row, strict=True)} for row in shifts]
+    results = [jaxcg.minimize(model.fun, x0) for x0 in [*model.starts(), *starts]]
+    ruined = [result.message for result in results if "noise hides" in result.message]
+    assert ruined and all("x0['log_alpha']" in message for message in ruined)
+    # Farther out the noise is over a hundredth of the value, and can pass for that of a minimum.
+    assert not any(result.success for result in results if result.x["log_alpha"] < 24)
 
 
 @pytest.mark.parametrize("seed", range(6))
