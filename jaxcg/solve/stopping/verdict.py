@@ -159,10 +159,12 @@ class Judge:
         units = probing.reach(before.next, at, eps) / eps
         blur = at.as_value(abs(probe.fall) / units)
         funnel = infinity.is_funnel(verdict.retreat, at, blur, probe.y_norm / units, eps)
-        is_ruined = ~probes.passed & escape.has_drifted(at, probe, probes.noise, eps)
+        drifted = ~probes.passed & escape.has_drifted(at, probe, probes.noise, eps)
+        # Only the longest probe shows the effect of a weak variable, such as a slow damping.
+        is_longest = probes.next == before.next
         cause = first_of(
             (funnel & (before.next < probing.KICK), Cause.FUNNEL),
-            (found[Finding.LEAVE] & is_ruined, Cause.RUINED),
+            (found[Finding.LEAVE] & drifted & is_longest, Cause.RUINED),
             # A minimum just beside a wall of NaN leaves no room to look for a way down.
             (found[Finding.WALL] & before.passed, Cause.MINIMUM),
             (found[Finding.WRONG_GRADIENT], Cause.WRONG_GRADIENT),
@@ -171,8 +173,8 @@ class Judge:
             otherwise=jnp.where(gives_up, self._obstacle(at), _OPEN),
         )
         phase = first_of(
-            (found[Finding.OPEN], Phase.PROBING),
-            (found[Finding.LEAVE] & ~is_ruined, Phase.ESCAPING),
+            (found[Finding.OPEN] | (found[Finding.LEAVE] & drifted), Phase.PROBING),
+            (found[Finding.LEAVE], Phase.ESCAPING),
             otherwise=code(Phase.WATCHING),
         )
         verdict = verdict._replace(

@@ -53,6 +53,27 @@ def test_an_ode_fit_succeeds_as_low_as_its_noise_allows():
     assert all(result.success and result.nfev < 200 and result.fun < 595 for result in tight)
 
 
+def test_a_weak_variable_that_has_grown_is_not_taken_to_run_away():
+    """The time in which a spring's swings die down is 50, and is known to about a tenth."""
+    ts = np.linspace(0, 16, 30)
+
+    def misfit(p, observed):
+        field = diffrax.ODETerm(lambda t, u, a: jnp.array([u[1], -a[0] * u[0] - u[1] / a[1]]))
+        loose = diffrax.PIDController(rtol=1e-2, atol=1e-5)
+        options = {"saveat": diffrax.SaveAt(ts=ts), "stepsize_controller": loose, "throw": False}
+        start = jnp.array([p[2], 0.0])
+        u = diffrax.diffeqsolve(
+            field, diffrax.Tsit5(), 0, 16, 0.1, start, p, max_steps=64, **options
+        )
+        return jnp.sum(((u.ys[:, 0] - observed) / 0.03) ** 2) / 2
+
+    solve = jax.jit(lambda observed: jaxcg.minimize(misfit, [1.03, 15, 0.9], observed))
+    noise = np.random.default_rng(0).normal(0, 0.03, (10, 30))
+    results = list(map(solve, np.exp(-ts / 100) * np.cos(ts) + noise))
+    assert all(result.status != Status.UNBOUNDED for result in results)
+    assert sum(result.success for result in results) >= 9
+
+
 def test_a_large_constant_hides_no_saddle():
     with jax.enable_x64(False):
         for constant in 3e5, 1e6, 1e9:
