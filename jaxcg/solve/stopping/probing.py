@@ -130,7 +130,8 @@ def read(at: Sight, trial: Trial, box: Box | None) -> Reading:
     y_norm = at.unit * tree.max_norm(tree.only(box and box.free(at.x, at.g), y))
     finite = jnp.isfinite(trial.f) & jnp.isfinite(turn)
     turn, miss, y_norm = (jnp.where(finite, v, 0) for v in (turn, miss, y_norm))
-    largest = [jnp.where(abs(x) >= at.progress.x_norm, x, 0) for x in tree.widen(at.x)]
+    most = at.progress.x_norm
+    largest = [jnp.where(abs(x).astype(most.dtype) >= most, x, 0) for x in tree.widen(at.x)]
     stake = jnp.where(box is None or box.is_open(largest), abs(tree.dot(largest, trial.g)), jnp.inf)
     return Reading(drop, turn, miss, y_norm, finite, stake)
 
