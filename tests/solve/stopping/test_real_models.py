@@ -113,7 +113,7 @@ def test_a_leap_into_ruined_values_is_no_success():
     results = [jaxcg.minimize(model.fun, x0) for x0 in [*model.starts(), *starts]]
     ruined = [result.message for result in results if "noise hides" in result.message]
     assert ruined and all("x0['log_alpha']" in message for message in ruined)
-    # Farther out the noise is over a hundredth of the value, and can pass for that of a minimum.
+    # Farther out the noise is so large that it can pass for the effect of the variable.
     assert not any(result.success for result in results if result.x["log_alpha"] < 24)
 
 
