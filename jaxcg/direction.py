@@ -4,7 +4,7 @@ Gradients arrive in the unit of `_vectors/scaling.py`, conjugated, and in float3
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,13 +71,15 @@ class Direction:
     """The direction code for one method, on vectors like `like`.
 
     A user's own preconditioner must have been made one of ours, on vectors. With a `box`, the
-    direction leaves alone the variables that a bound holds.
+    direction leaves alone the variables that a bound holds. Entries past `count` are padding.
     """
 
-    def __init__(self, method: Method, like: Vector, box: Box | None = None) -> None:
+    def __init__(
+        self, method: Method, like: Vector, box: Box | None = None, count: Any = None
+    ) -> None:
         self.rule, self.restart, self.box = method.rule, method.restart, box
-        self.dtype, self.size = tree.scalar_dtype(like), tree.size(like)
-        self.needs = _extras.needs_of(self.rule, self.restart, self.dtype, self.size)
+        self.dtype, self.size = tree.scalar_dtype(like), tree.size(like) if count is None else count
+        self.needs = _extras.needs_of(self.rule, self.restart, self.dtype, tree.size(like))
         given = method.preconditioner
         self.preconditioner = given if isinstance(given, Preconditioner) else Identity()
         # A slope this far below ‖g‖² is cancellation: half its digits are gone.
@@ -128,7 +130,7 @@ class Direction:
         usable = xla.once(move.stepped & (move.alpha * dy > 0) & (move.alpha * dy < jnp.inf))
         secant = Secant(
             move.x, g, move.y, state.d, move.alpha, state.slope, dy, usable, state.age, free
-        )._replace(may_bend=move.may_bend or free is not None)
+        )._replace(may_bend=move.may_bend or free is not None, count=self.size)
         memory = self.preconditioner.cleared(state.metric, move.forget)
         site = Site(move.x, state.d, move.stepped, free, move.hessian_times)
         memory, products = self.preconditioner.followed(memory, site) if arrives else (memory, 0)

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg import _checks as checks
 from jaxcg._parametric import parametric
@@ -39,7 +40,7 @@ def powell(step: Step, threshold: float = 0.2) -> Scalar:
 def periodic(step: Step, period: int | None = None) -> Scalar:
     """Restart `period` steps after the last restart: by default six per variable."""
     steps = period or _STEPS_PER_VARIABLE * step.size
-    return step.age >= min(steps, jnp.iinfo(step.age.dtype).max)
+    return step.age >= (min(steps, jnp.iinfo(jnp.int32).max) if np.isscalar(steps) else steps)
 
 
 @parametric(restart=checks.function, others=checks.function)

@@ -1,7 +1,9 @@
 """Checks of arguments, with messages that name the argument and the cause."""
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -95,6 +97,14 @@ def affordable(what: str, size: int, advice: str, most: int = _MOST_BYTES) -> No
             f"{what} would need {size / 2**30:,.1f} GiB "
             f"(the limit is {most / 2**30:g} GiB). {advice}"
         )
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into jaxcg."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxcg."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, level)
 
 
 def describe(value: Any) -> str:

@@ -20,7 +20,7 @@ from jaxcg._vectors.flat import join, join_mask, split
 from jaxcg._vectors.tree import PyTree, Vector
 from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.solve.call.options import as_tuple
-from jaxcg.solve.call.program import is_eager, is_plain
+from jaxcg.solve.drivers.transformed import is_eager, is_plain
 from jaxcg.solve.tracing import returns, variables
 from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.objective import full_precision

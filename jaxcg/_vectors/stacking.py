@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._vectors.tree import Vector
+from jaxcg._vectors.tree import Vector, library
 
 # Up to this many leaves are not stacked, because stacking costs two copies per call. Stored states
 # depend on it.
@@ -49,7 +49,7 @@ class Stacking:
 
     def stack(self, leaves: Vector) -> Vector:
         stacks = ([leaves[index] for index in group] for group in self.groups)
-        return self.joined([jnp.stack(s) if len(s) > 1 else s[0] for s in stacks] or leaves)
+        return self.joined([library(*s).stack(s) if s[1:] else s[0] for s in stacks] or leaves)
 
     def unstack(self, v: Vector) -> Vector:
         """The leaves in their own order."""
@@ -58,7 +58,7 @@ class Stacking:
             return v
         found: dict[int, Any] = {}
         for group, array in zip(self.groups, v, strict=True):
-            found.update(zip(group, jnp.unstack(array) if len(group) > 1 else [array], strict=True))
+            found.update(zip(group, _rows(array) if len(group) > 1 else [array], strict=True))
         return [found[index] for index in range(len(found))]
 
     def joined(self, stacks: Vector) -> Vector:
@@ -71,7 +71,7 @@ class Stacking:
                 return parts[0]
             leading = parts[0].shape[: parts[0].ndim - len(shapes[0])]
             flat = [a.reshape(*leading, math.prod(s)) for a, s in zip(parts, shapes, strict=True)]
-            return jnp.concatenate(flat, axis=-1)
+            return library(*flat).concatenate(flat, axis=-1)
 
         return [join(shapes) for shapes in self.runs] or stacks
 
@@ -84,9 +84,15 @@ class Stacking:
             if len(shapes) == 1:
                 stacks.append(array)
                 continue
-            parts = jnp.split(array, np.cumsum([math.prod(s) for s in shapes[:-1]]), axis=-1)
+            ends = np.cumsum([math.prod(s) for s in shapes[:-1]])
+            parts = library(array).split(array, ends, axis=-1)
             stacks += [a.reshape(a.shape[:-1] + s) for a, s in zip(parts, shapes, strict=True)]
         return stacks
+
+
+def _rows(array: Any) -> Any:
+    is_ours = isinstance(array, np.ndarray)
+    return list(map(np.asarray, array)) if is_ours else jnp.unstack(array)
 
 
 def _runs(leaves: list[Any], groups: tuple[tuple[int, ...], ...]) -> tuple[tuple[Shape, ...], ...]:

@@ -43,6 +43,18 @@ def size(v: Vector) -> int:
     return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in v)
 
 
+def unpadded(count: Any, v: Vector) -> Vector:
+    """`v` with zeros past its first `count` entries. A count that is an int means no padding."""
+    if count is None or isinstance(count, int):
+        return v
+    return only([jnp.arange(v[0].size, dtype=count.dtype) < count], v)
+
+
+def library(*arrays: Any) -> Any:
+    """NumPy if these are all its own. On the host, JAX would compile each operation."""
+    return jnp if any(isinstance(a, Array) for a in arrays) else np
+
+
 def wide_dtype(dtype: Any) -> np.dtype:
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 
@@ -61,7 +73,7 @@ def zeros_like(v: Vector) -> Vector:
 
 
 def conj(v: Vector) -> Vector:
-    return [jnp.conj(a) if jnp.iscomplexobj(a) else a for a in v]
+    return [a.conj() if a.dtype.kind == "c" else a for a in v]
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -85,9 +97,7 @@ def place_of_largest(v: Vector) -> Scalar:
     """Where the largest entry would lie if all the leaves were flattened and joined."""
     norm, offset, places = max_norm(v), 0, []
     for leaf in v:
-        place = jnp.zeros_like(leaf, jnp.int32)
-        for axis, length in enumerate(leaf.shape):
-            place = place * length + lax.broadcasted_iota(jnp.int32, leaf.shape, axis)
+        place = _places(leaf, jnp.int32)
         is_largest = jnp.abs(leaf).astype(norm.dtype) == norm
         places.append(jnp.max(jnp.where(is_largest, place + offset % 2**31, -1), initial=-1))
         offset += leaf.size
@@ -177,9 +187,7 @@ def combine_rows(weights: Array, rows: Vector) -> Vector:
 
 def pattern(leaf: Array, seed: int) -> Array:
     """Fixed, irregular numbers of either sign and of size ½ to 1, for breaking symmetries."""
-    code = jnp.zeros_like(leaf, jnp.uint32) + jnp.uint32(seed + 1)
-    for axis in range(leaf.ndim):
-        code = code * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+    code = _places(leaf, jnp.uint32) + jnp.uint32((seed + 1) * 0x9E3779B1 % 2**32)
     for multiplier in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
         code = (code ^ (code >> 15)) * jnp.uint32(multiplier)
     uniform = (code >> 8).astype(jnp.float32) / 2**24 - 0.5
@@ -197,6 +205,14 @@ def replicated(leaf: Array) -> NamedSharding | None:
 def byte_size(tree: PyTree) -> int:
     leaves = jax.tree.leaves(tree)
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def _places(leaf: Array, dtype: Any) -> Array:
+    """Where each entry would lie if `leaf` were flattened."""
+    place = jnp.zeros_like(leaf, dtype)
+    for axis, length in enumerate(leaf.shape):
+        place = place * length + lax.broadcasted_iota(dtype, leaf.shape, axis)
+    return place
 
 
 def _like(c: Any, leaf: Array) -> Array:

@@ -2,15 +2,18 @@
 
 from jaxcg._xla.forms import branch, either, loop, one_form, rarely, select, summed, unless
 from jaxcg._xla.hints import in_any_lane, needing, on_mesh_of, once, opaque
-from jaxcg._xla.programs import apart, mapped, options, turn, whole
+from jaxcg._xla.packing import Packing
+from jaxcg._xla.programs import apart, in_order, mapped, options, turn, whole
 from jaxcg._xla.short import each_times, largest, total
 
 __all__ = [
+    "Packing",
     "apart",
     "branch",
     "each_times",
     "either",
     "in_any_lane",
+    "in_order",
     "largest",
     "loop",
     "mapped",

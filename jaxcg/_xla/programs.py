@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxcg._xla import older
 from jaxcg._xla.forms import by_platform, one_form, traced_once
+from jaxcg._xla.hints import opaque
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -54,11 +56,23 @@ def apart(function: Callable[..., T], *arguments: Any) -> T:
     return jax.jit(left_alone)(*arguments)
 
 
-def options(for_cpu: bool, is_tiny: bool = False) -> dict[str, Any]:
-    """The compiler's options, where we choose them. A tiny solve would not repay optimizing."""
+def in_order(function: Callable[[T], T], start: T) -> T:
+    """`function(start)`, as a loop of one trip.
+
+    Outside a loop, a CPU deals tiny kernels out to its threads, and takes several times as long.
+    """
+    return lax.fori_loop(0, opaque(jnp.int32(1)), lambda _, value: function(value), start)
+
+
+def options(for_cpu: bool, is_tiny: bool = False, is_serial: bool = False) -> dict[str, Any]:
+    """The compiler's options, where we choose them.
+
+    A tiny solve would not repay optimizing, and a serial one would not repay waking a thread.
+    """
     if not for_cpu:
         return {}
-    return older.OPTIONS | ({"xla_backend_optimization_level": 0} if is_tiny else {})
+    tiny = {"xla_backend_optimization_level": 0} if is_tiny else {}
+    return older.OPTIONS | tiny | ({"xla_cpu_multi_thread_eigen": False} if is_serial else {})
 
 
 def mapped(function: Callable[[T], U], batched: T, inputs: T, at_once: int | None) -> U:

@@ -10,6 +10,8 @@ gains orders of magnitude in a long solve. In a short one nothing goes stale, an
 the end. So a solve begins as BFGS, and rescales H only when H is too small.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxcg._vectors.tree import Scalar
@@ -26,19 +28,20 @@ _TOWARDS_BFGS = 0.4
 _GROWTH, _LEAST_SIZE = 4, 400
 
 
-def weights(h: Scalar, b: Scalar, size: int, age: Scalar | None) -> tuple[Scalar, Scalar | float]:
+def weights(h: Scalar, b: Scalar, size: Any, age: Scalar | None) -> tuple[Scalar, Scalar | float]:
     """τ and φ, from h = y·Hy / s·y and b = s·H⁻¹s / s·y. With no `age`, those of BFGS."""
     # BFGS mends a matrix that is too large much sooner than one too small (Al-Baali, 1998).
     timid = jnp.minimum(h, 1), 1.0
-    if size <= _FEW or age is None:
+    if age is None or (isinstance(size, int) and size <= _FEW):
         return timid
+    size = jnp.asarray(size).astype(h.dtype)
     tau, phi = self_scaled(h, b, size)
-    tau, phi = tau * (1 - _GROWTH / max(size, _LEAST_SIZE)), phi + _TOWARDS_BFGS * (1 - phi)
-    bold = (age >= _YOUNG) & (tau > 0) & (tau < jnp.inf) & jnp.isfinite(phi)
+    tau, phi = tau * (1 - _GROWTH / jnp.maximum(size, _LEAST_SIZE)), phi + _TOWARDS_BFGS * (1 - phi)
+    bold = (size > _FEW) & (age >= _YOUNG) & (tau > 0) & (tau < jnp.inf) & jnp.isfinite(phi)
     return jnp.where(bold, tau, timid[0]), jnp.where(bold, jnp.maximum(phi, 0), timid[1])
 
 
-def self_scaled(h: Scalar, b: Scalar, size: int) -> tuple[Scalar, Scalar]:
+def self_scaled(h: Scalar, b: Scalar, size: Any) -> tuple[Scalar, Scalar]:
     """The published τ and φ."""
     # Zero where s and Hy are parallel. Then v is zero too, and φ does not matter.
     a = jnp.maximum(b * h - 1, jnp.finfo(h.dtype).eps)
@@ -46,7 +49,7 @@ def self_scaled(h: Scalar, b: Scalar, size: int) -> tuple[Scalar, Scalar]:
     rho = jnp.minimum(1, h / (1 + a + jnp.sqrt(a) * jnp.sqrt(1 + a)))
     theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
     sigma = jnp.maximum(1 + a * theta, rho)
-    root, least = sigma ** (1 / (1 - max(size, 2))), jnp.minimum(1, 1 / b)
+    root, least = sigma ** (1 / (1 - jnp.maximum(size, 2))), jnp.minimum(1, 1 / b)
     tau = jnp.where(
         theta > 0, least * jnp.minimum(root, 1 / theta), jnp.minimum(least * root, sigma)
     )

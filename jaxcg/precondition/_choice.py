@@ -22,8 +22,9 @@ _CHEAP = 60
 # An objective that is not cheap gets a basis of at least this many entries, if that allows a rank
 # of `SMALL`. A stochastic volatility model then needs a tenth of the calls.
 _FREE_ENTRIES = 250_000
-# A smaller subspace is no better than a limited memory.
-_LEAST_RANK = 32
+# A few ranks, so that objectives of like cost share a solver. A smaller subspace than the first is
+# no better than a limited memory.
+_RANKS = (32, 48, 64, 96, 128, 200, MOST_RANK)
 # A `gtol` tends to end a solve before a larger subspace has filled.
 _MOST_RANK_WITH_GTOL = 128
 # A dense matrix takes no longer than a subspace of a third of its size.
@@ -49,8 +50,8 @@ def by_cost(size: int, itemsize: int, work: float, has_gtol: bool) -> Preconditi
     rank = int(min(entries / size, _MOST_RANK_WITH_GTOL if has_gtol else MOST_RANK))
     if size <= max(_DENSE_PER_RANK * rank, entries / size):
         return Dense()
-    if rank >= _LEAST_RANK:
-        return Subspace(rank)
+    if rank >= _RANKS[0]:
+        return Subspace(max(usual for usual in _RANKS if usual <= rank))
     return _pairs(size) if entries >= (2 * _FEWEST_PAIRS + 1) * size else by_size(size)
 
 

@@ -77,7 +77,8 @@ class Dense(Preconditioner):
         stretch = tree.ratio(secant.pd, gg - 2 * gy + yy)
         b = secant.alpha * (secant.pd / secant.dy) * stretch
         age = None if self.is_brief else secant.age
-        tau, phi = _broyden.weights(h, b, self.dimension or g.size, age)
+        size = self.dimension or (g.size if secant.count is None else secant.count)
+        tau, phi = _broyden.weights(h, b, size, age)
         # The first pair only sets the scale.
         scale = xla.once(jnp.where(usable, 1 / jnp.where(learnt, tau, h), 1))
         if not isinstance(phi, float):
@@ -114,7 +115,7 @@ class Dense(Preconditioner):
             _, scale, phi, alpha, _, d, Hy, yy, by_dy, by_yy = step
             u = by_dy * ((alpha + phi * yy * by_dy) * d - phi * Hy)
             w = (phi - 1) * by_yy * Hy - phi * by_dy * d
-            old = jnp.where(memory.learnt, memory.matrix, jnp.eye(d.size, dtype=d.dtype))
+            old = jnp.where(memory.learnt, memory.matrix, diagonal(jnp.ones_like(d), secant))
             return memory._replace(matrix=scale * old + (outer(d, u) + outer(Hy, w)))
 
         return (Hg, Hy), products(both[0], both[1], Hg, Hy), updated
@@ -122,6 +123,12 @@ class Dense(Preconditioner):
 
 def products(g: Array, y: Array, Hg: Array, Hy: Array) -> tuple[Scalar, Scalar, Scalar]:
     return tree.dot([g], [Hg]), tree.dot([g], [Hy]), tree.dot([y], [Hy])
+
+
+def diagonal(entries: Array, secant: Secant) -> Array:
+    """No step would ever correct an entry for the padding, and it would grow until it overflowed."""
+    (entries,) = tree.unpadded(secant.count, [entries])
+    return jnp.eye(entries.size, dtype=entries.dtype) * entries[None]
 
 
 def outer(a: Array, b: Array) -> Array:

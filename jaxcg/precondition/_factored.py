@@ -10,7 +10,7 @@ from jaxcg import _xla as xla
 from jaxcg._vectors import tree
 from jaxcg._vectors.flat import join
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.precondition._dense import Dense, Reading, Update, outer, products
+from jaxcg.precondition._dense import Dense, Reading, Update, diagonal, outer, products
 from jaxcg.precondition._metric import Secant
 
 # Scales above the first count as 1. A small variable is scaled down only as far as its slope,
@@ -53,7 +53,7 @@ class Factored(Dense):
             norm, root = tree.ratio(1, jnp.sqrt(tree.dot([w], [w]))), jnp.sqrt(step.scale)
             left = norm * (Jw - tree.dot([Jy], [w]) * u)
             a, b, c = (jnp.where(step.usable, v, 0) for v in (r / root - left, norm * w, Jy))
-            old = jnp.where(learnt, J, jnp.eye(a.size, dtype=a.dtype) * scales[None])
+            old = jnp.where(learnt, J, diagonal(scales, secant))
             return FactoredMemory(root * (old + (outer(a, b) - outer(u, c))), learnt, scales)
 
         return (Hg, Hy), products(Jg, Jy, Jg, Jy), updated

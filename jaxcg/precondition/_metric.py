@@ -28,6 +28,8 @@ class Secant(NamedTuple):
     free: Vector | None = None
     # Whether d may differ from the direction that was proposed, as when a bound has bent it.
     may_bend: bool = False
+    # The number of variables. Where it is traced, the entries past it are padding.
+    count: Any = None
 
 
 class Site(NamedTuple):

@@ -16,13 +16,15 @@ from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
 from jaxcg.solve.call import options as parsing
 from jaxcg.solve.call import problem as problems
-from jaxcg.solve.call import program
-from jaxcg.solve.many import axes
+from jaxcg.solve.drivers import transformed, watch
+from jaxcg.solve.many import axes, plain
 from jaxcg.solve.many.job import Attach, Batched, Solves
+from jaxcg.solve.reporting.callback import Callback
 from jaxcg.solve.reporting.progress import BatchBar
 from jaxcg.solve.result import Iterate, Result
 from jaxcg.solve.tracing import variables
 from jaxcg.solve.tracing.arguments import Arguments
+from jaxcg.solve.tracing.objective import Python
 from jaxcg.step import Rule
 
 
@@ -48,6 +50,7 @@ def minimize_many(
     maxtime: float | None = None,
     has_aux: bool = False,
     jac: Callable[..., PyTree] | bool | None = None,
+    jit: bool = True,
     callback: Callable[[Iterate], Any] | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -64,8 +67,8 @@ def minimize_many(
         in_axes: the axis along which the problems lie, or a tuple with an entry for
             `x0s` and for each argument, as for `jax.vmap`. `None` marks what all
             problems share. Numbers and non-arrays are always shared.
-        in_flight: how many problems are solved at once on each device. By default 256 to 1,024
-            on a CPU and 16,384 elsewhere, or fewer if their state would exceed 1 GiB.
+        in_flight: how many problems are solved at once on each device, or on each core of a
+            CPU. By default at most 512 on a CPU and 16,384 elsewhere, or fewer if their state would exceed 1 GiB.
 
     The other options are those of `minimize`. `gtol`, `ftol`, `maxiter` and `maxfev` may have
     an entry per problem. So may a bound, along a first axis that its variable lacks. There is
@@ -100,16 +103,27 @@ def minimize_many(
         tuple(b for b, traced in zip(in_args, arguments.traced, strict=True) if traced),
     )
     arrays = (x, (fixed, arguments.arrays))
+    is_whole, bar, python = (
+        transformed.is_needed(checked),
+        BatchBar(count) if checked.progress else None,
+        None,
+    )
+    shown = None if callback is None else Callback(callback, layout)
+    if not is_whole and (transformed.is_eager() or not checked.jit):
+        python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)
     with problems.mesh_of(arrays):
         mesh, names = axes.batch_mesh(arrays, batched.of_arrays(), count)
         with axes.on_one_device(names):
             shapes = axes.of_one_problem(arrays, batched.of_arrays(), names)
-            call = problems.read(checked, layout, arguments, arrays, shapes, program.is_plain())
+            call = problems.read(checked, layout, arguments, arrays, shapes, not is_whole, python)
         batched = batched.with_bounds(call.problem.objective.box, shapes[0])
-        problem = replace(call.problem, bar=BatchBar(count).on_host() if checked.progress else None)
-        job = Solves(problem, batched, count, in_flight, mesh, names)
+        job = Solves(call.problem, batched, count, in_flight, mesh, names)
         fixed = [
             a if b else jnp.broadcast_to(a, (count, *a.shape))
             for a, b in zip(fixed, batched.fixed, strict=True)
         ]
-        return program.run(job, call, Attach(batched), fixed, checked.maxtime)
+        if is_whole:
+            job = replace(job, problem=call.problem.reporting(shown, bar))
+            return call.rebuilt(transformed.run(job, call.differentiable, Attach(batched)), fixed)
+        watching = watch.Watch(checked.maxtime, shown, None)
+        return watching.over(lambda: call.rebuilt(plain.solve(job, watching, bar), fixed))

@@ -16,16 +16,19 @@ from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
 from jaxcg.solve.call import options as parsing
 from jaxcg.solve.call import problem as problems
-from jaxcg.solve.call import program
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.domain import derivatives
 from jaxcg.solve.domain.reading import check_start
+from jaxcg.solve.drivers import programs, slices, stepwise, transformed, watch
+from jaxcg.solve.drivers.watch import Watch
 from jaxcg.solve.loop import saved
 from jaxcg.solve.loop.loop import Carry
+from jaxcg.solve.reporting.callback import Callback
 from jaxcg.solve.reporting.progress import SolveBar
 from jaxcg.solve.result import Iterate, Result, Status
 from jaxcg.solve.tracing import variables
 from jaxcg.solve.tracing.arguments import Arguments
+from jaxcg.solve.tracing.objective import Python
 from jaxcg.solve.tracing.traced import static
 from jaxcg.step import Rule
 
@@ -50,6 +53,7 @@ def minimize(
     maxtime: float | None = None,
     has_aux: bool = False,
     jac: Callable[..., PyTree] | bool | None = None,
+    jit: bool = True,
     callback: Callable[[Iterate], Any] | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -60,7 +64,7 @@ def minimize(
     """Minimize `fun(x, *args)` by nonlinear conjugate gradients.
 
     It works under `jit`, `vmap` and differentiation. Each call traces `fun` as it is now,
-    and compiles only if that gives new operations or shapes. Ctrl-C stops a plain call, and
+    and compiles it only if that gives new operations or shapes. Ctrl-C stops a plain call, and
     the `KeyboardInterrupt` then has the `result` so far.
 
     Args:
@@ -90,6 +94,8 @@ def minimize(
         has_aux: whether `fun` returns `(value, aux)`.
         jac: a function for the gradient, or `True` if `fun` returns `(value, gradient)`.
             By default the gradient comes from JAX.
+        jit: `False` to run `fun` and `jac` as ordinary Python, which is never traced. They get
+            `args` unchanged. It needs a plain call.
         callback: a Python function, called on the host with an `Iterate` after each
             iteration. It stops the solve by returning `True` or raising `StopIteration`.
         history: `True` to record a `History`, or the number of iterations to record.
@@ -110,20 +116,44 @@ def minimize(
     checked = parsing.checked(locals())
     layout, x, fixed = variables.split(x0)
     arguments = Arguments((checked.fun, checked.jac, checked.args))
-    given, plain = (x, (fixed, arguments.arrays)), program.is_plain()
+    given, is_whole = (x, (fixed, arguments.arrays)), transformed.is_needed(checked)
     label = saved.Label.of(checked.choice.name, layout.names())
     stored = None if resume is None else saved.opened(resume, label)
+    callback = None if callback is None else Callback(callback, layout)
+    bar, python = SolveBar() if checked.progress else None, None
+    if not is_whole and (transformed.is_eager() or not checked.jit):
+        python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)
     with problems.mesh_of(given):
-        shapes, eagerly = jax.tree.map(problems.shape_of, given), plain and program.is_eager()
-        call = problems.read(checked, layout, arguments, given, shapes, plain, eagerly, stored)
+        shapes = jax.tree.map(problems.shape_of, given)
+        call = problems.read(
+            checked, layout, arguments, given, shapes, not is_whole, python, stored
+        )
         check_start(manifold, layout, x, fixed)
-        problem = replace(call.problem, bar=SolveBar().on_host() if checked.progress else None)
-        job = _Solve(problem, stored, label, _checks_infs(), call.matrix_bytes)
-        result = program.run(job, call, Partial(derivatives.attach), fixed, checked.maxtime)
-    if plain and _checks_numbers() and int(result.status) == Status.NOT_FINITE:
+        job = _Solve(call.problem, stored, label, _checks_infs(), call.matrix_bytes)
+        if is_whole:
+            job = replace(job, problem=call.problem.reporting(callback, bar))
+            return call.rebuilt(
+                transformed.run(job, call.differentiable, Partial(derivatives.attach)), fixed
+            )
+        watching = Watch(checked.maxtime, callback, bar)
+        result = watching.over(lambda: call.rebuilt(_plain(job, watching), fixed))
+    if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
         # The solver hides NaN from JAX's checks. This call lets them find the user's own.
-        problem.objective.evaluate(problem.loop().start(problem.start)[0].x)
+        call.problem.objective.evaluate(call.problem.loop().start(call.problem.start)[0].x)
     return result
+
+
+def _plain(job: "_Solve", watching: Watch) -> Result:
+    problem, place = programs.placed(job.problem)
+    if problem.objective.domain is not None and watching.callback:
+        job = replace(job, problem=replace(problem, callback=watching.raw.on_host()))
+        return slices.compiled(job, place).run(job, watching, watching.bar and watching.bar.show)
+    if problem.objective.domain is None and (
+        place.is_local or watching.callback or problem.objective.is_python
+    ):
+        return job.with_state(*stepwise.solve(problem, place, job.resume, watching))
+    job, place = programs.placed(job)
+    return slices.compiled(job, place).run(job, watching, watching.bar and watching.bar.show)
 
 
 @jax.tree_util.register_dataclass
@@ -161,10 +191,13 @@ class _Solve:
     def finish(self, carry: Carry) -> Result:
         return self.problem.loop().finish(carry)
 
-    def with_state(self, result: Result, carry: Carry) -> Result:
+    def with_state(self, result: Result, carry: Any) -> Result:
         stacking = self.problem.objective.stacking
-        state = saved.pack(carry.state, carry.verdict, self.label, stacking, self.hides_infinities)
+        state = saved.pack(carry[0], carry[1], self.label, stacking, self.hides_infinities)
         return replace(result, state=state)
+
+    def shown(self, carry: Carry) -> tuple[Any, ...]:
+        return carry.state.nit, carry.state.f, carry.state.g_norm
 
     def call_at(self, result: Result) -> None:
         self.problem.objective.call_at(result.x)

@@ -78,10 +78,10 @@ class TracedMethod:
     name: str = static()
     reads_hessian: bool = static()
 
-    def direction(self, x: Vector, objective: Objective, box: Box | None) -> Direction:
+    def direction(self, x: Vector, objective: Objective, box: Box | None, count: Any) -> Direction:
         rule, test = (p.part if isinstance(p, _Ours) else p for p in (self.rule, self.restart))
         method = Method(rule, self.line_search, test, self.preconditioner.on_vectors(objective, x))
-        return Direction(method, x, box)
+        return Direction(method, x, box, count)
 
 
 def read(

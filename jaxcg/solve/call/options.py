@@ -10,13 +10,12 @@ import numpy as np
 from jaxcg import _checks as checks
 from jaxcg import precondition, search
 from jaxcg.methods import Choice
-from jaxcg.solve.loop.ending import Limits
+from jaxcg.solve.loop.ending import LARGEST_COUNT, Limits
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 DEFAULT_MAXITER = 10_000
-_LARGEST_COUNT = 2**30
 
 # SciPy's options, with the arguments that they stand for.
 _SCIPY = {
@@ -51,6 +50,7 @@ class Options(NamedTuple):
     jac: Any
     args: tuple[Any, ...]
     has_aux: bool
+    jit: bool
     bounds: Any
     constraints: Any
     manifold: Any
@@ -71,6 +71,7 @@ def checked(given: dict[str, Any], problems: int | None = None) -> Options:
     given = _without_scipys(given)
     checks.function("fun", given["fun"])
     checks.flag("has_aux", given["has_aux"])
+    checks.flag("jit", given["jit"])
     checks.flag("progress", given["progress"])
     checks.optional(checks.function)("callback", given["callback"])
     return Options(
@@ -78,6 +79,7 @@ def checked(given: dict[str, Any], problems: int | None = None) -> Options:
         _jac(given["jac"]),
         as_tuple(given["args"]),
         bool(given["has_aux"]),
+        bool(given["jit"]),
         given["bounds"],
         given["constraints"],
         given["manifold"],
@@ -164,7 +166,7 @@ def _limits(gtol: Any, ftol: Any, maxiter: Any, maxfev: Any, problems: int | Non
         )
         value = valid(name, value, is_whole)
         minimum = jnp.minimum if checks.is_traced(value) else np.minimum
-        return minimum(value, _LARGEST_COUNT).astype(np.int32)
+        return minimum(value, LARGEST_COUNT).astype(np.int32)
 
     return Limits(
         None if gtol is None else valid("gtol", gtol, checks.nonnegative),
@@ -193,4 +195,4 @@ def _rows(history: Any, maxiter: Any) -> int | None:
             "number of iterations to keep instead, as in history=500."
         )
     most = DEFAULT_MAXITER if maxiter is None else np.max(maxiter)
-    return int(min(most, _LARGEST_COUNT)) + 1
+    return int(min(most, LARGEST_COUNT)) + 1

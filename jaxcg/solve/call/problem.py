@@ -24,15 +24,14 @@ from jaxcg.solve.domain import reading as domains
 from jaxcg.solve.domain.lagrangian import Lagrangian
 from jaxcg.solve.domain.rounds import Rounds
 from jaxcg.solve.loop import saved
-from jaxcg.solve.loop.ending import Limits
+from jaxcg.solve.loop.ending import LARGEST_COUNT, Limits
 from jaxcg.solve.loop.loop import Loop
-from jaxcg.solve.reporting.callback import Callback
 from jaxcg.solve.reporting.monitor import Monitor
 from jaxcg.solve.result import Result
 from jaxcg.solve.stopping.verdict import Judge
 from jaxcg.solve.tracing import objective
 from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.objective import Data, Objective
+from jaxcg.solve.tracing.objective import Data, Objective, Python
 from jaxcg.solve.tracing.traced import static
 from jaxcg.solve.tracing.variables import Layout
 
@@ -47,12 +46,14 @@ class Problem:
     objective: Objective
     method: TracedMethod
     limits: Limits
-    # Host functions, or None.
-    callback: Any
-    bar: Any
     rows: int | None = static()
     # Whether the preconditioner was left to `auto`.
     is_auto: bool = static()
+    # Host functions, for a solve under a transformation.
+    callback: Any = None
+    bar: Any = None
+    # The true number of variables, if `x` is padded.
+    count: Any = None
 
     @property
     def start(self) -> Vector:
@@ -63,13 +64,26 @@ class Problem:
         work = self.objective.work + _PASSES * tree.size(self.x) ** 2
         return not self.objective.has_loops and work < _TINY
 
+    def reporting(self, callback: Any, bar: Any) -> "Problem":
+        return replace(self, callback=callback and callback.on_host(), bar=bar and bar.on_host())
+
+    def without_objective(self) -> "Problem":
+        """All that the solver needs, if it is told each evaluation. A call's number is its `aux`."""
+        objective, numbered = self.objective, (jax.ShapeDtypeStruct((), np.int32),)
+        if not self.method.reads_hessian:
+            data = ([], []) if self.method.preconditioner.prepare is None else objective.data
+            objective = replace(objective, function=None, data=data, gives_gradient=False)
+        maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
+        limits = self.limits._replace(maxfev=maxfev)
+        return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
+
     def loop(self, copies: tuple[str, ...] = ()) -> Loop:
         """The loop. Along the mesh axes `copies`, several devices run the same one."""
         objective, gtol, ftol = self.objective, self.limits.gtol, self.limits.ftol
         domain, box = objective.domain, objective.box
         box = box if domain is None else domain.free_box(box, self.x)
         box = box and box.stacked(objective.stacking, self.x)
-        direction = self.method.direction(self.start, objective, box)
+        direction = self.method.direction(self.start, objective, box, self.count)
         metric, eps = direction.preconditioner, objective.eps
         # In float32 a valley can be too narrow for the probes to see. In float64 that is rare.
         follows_valleys = metric.has_matrix and eps > tree.epsilon(np.float64)
@@ -100,8 +114,8 @@ class Call:
     problem: Problem
     # The objective with the user's derivative rules still in it.
     differentiable: Objective
-    callback: Callback | None
     layout: Layout
+    # None if the objective is not traced.
     aux_structure: Any
     # The size of the matrix or the basis, if `auto` took it for the objective's cost.
     matrix_bytes: int
@@ -114,7 +128,9 @@ class Call:
             result,
             x=self.layout.build(result.x, fixed),
             jac=self.layout.build_gradient(result.jac),
-            aux=self.aux_structure.unflatten(result.aux),
+            aux=(self.aux_structure or self.differentiable.function.aux_structure).unflatten(
+                result.aux
+            ),
         )
 
 
@@ -125,16 +141,18 @@ def read(
     given: tuple[Vector, Data],
     shapes: tuple[Vector, Data],
     plain: bool,
-    eagerly: bool = False,
+    python: Python | None = None,
     stored: dict[str, Any] | None = None,
 ) -> Call:
     """Trace a call on the variables and data `given`, which for one problem have `shapes`.
 
-    If the call resumes a `stored` state, `auto` keeps the choice that made it.
+    A `python` objective takes the place of a traced one. If the call resumes a `stored` state,
+    `auto` keeps the choice that made it.
     """
-    differentiable, aux_structure = objective.read(
-        options.has_aux, layout, args, *(given if eagerly else shapes), eagerly
-    )
+    if python is None:
+        differentiable, aux_structure = objective.read(options.has_aux, layout, args, *shapes)
+    else:
+        differentiable, aux_structure = objective.untraced(python, options.jac, *shapes), None
     box = reading.read(
         options.bounds, layout.structure, layout.are_variables, shapes[0], options.problems
     )
@@ -158,19 +176,23 @@ def read(
         preconditioner.read(parts.preconditioner, layout, args, *shapes),
         shapes[0],
     )
-    callback = None if options.callback is None else Callback(options.callback, layout, plain)
+    if python and traced_method.reads_hessian:
+        if options.jit:
+            return read(options, layout, args, given, shapes, plain, None, stored)
+        raise ValueError(
+            "With jit=False fun is never traced, so it has no Hessian for this method or "
+            "preconditioner. Choose another, or pass jit=True."
+        )
     settled = differentiable.settled(*shapes, traced_method.reads_hessian)
     problem = Problem(
         given[0],
         settled if domain is None else replace(settled, domain=domain.settled(*shapes)),
         traced_method,
         options.limits,
-        callback and callback.on_host(),
-        None,
         options.rows,
         options.choice.is_open,
     )
-    return Call(problem, differentiable, callback, layout, aux_structure, matrix_bytes)
+    return Call(problem, differentiable, layout, aux_structure, matrix_bytes)
 
 
 def shape_of(array: Any) -> Any:

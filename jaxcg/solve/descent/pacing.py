@@ -8,12 +8,11 @@ local quadratic, free of noise.
 
 import jax.numpy as jnp
 
-from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar
 from jaxcg.search._bracket import CAUTIOUS_TRIALS, STEADY
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
 from jaxcg.search._machine import Outcome, Point, SearchState, code
-from jaxcg.solve.descent.progress import Progress, patience
+from jaxcg.solve.descent.progress import Progress
 from jaxcg.solve.descent.state import Phase, State
 
 # A smooth function is quadratic to √eps over the shortest trial. If it misses by this
@@ -45,9 +44,9 @@ def is_short(state: State, alpha: Scalar, eps: float) -> tuple[Scalar, Scalar]:
     return negligible, is_steep & (length > 0) & (length < eps**0.5 * progress.along)
 
 
-def settled(state: State, progress: Progress, before: State, is_short: Scalar) -> Scalar:
+def settled(progress: Progress, before: State, is_short: Scalar, patience: Scalar) -> Scalar:
     """x has settled after a failed search, two short steps, or many idle ones."""
-    steps = jnp.where(is_short, 2, patience(tree.size(state.x), state.nit))
+    steps = jnp.where(is_short, 2, patience)
     steps = jnp.where(before.is_in(Phase.RECOVER), 1, steps).astype(progress.settled.dtype)
     return jnp.where(progress.idle == 0, 0, progress.settled + 1 / steps)
 

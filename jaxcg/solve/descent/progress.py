@@ -1,13 +1,13 @@
 """Whether the descent still makes progress, and what last stood in its way."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _xla as xla
-from jaxcg._vectors.tree import Scalar
+from jaxcg._vectors.tree import Scalar, library
 
 # The gradient has fallen when it is below its lowest by this factor.
 _NEW_LOW = 0.8
@@ -74,9 +74,12 @@ def start(x_norm: Scalar, value_dtype: np.dtype) -> Progress:
     return Progress(never, zero, x_norm, *lows, x_norm, x_norm, zero, zero, zero, far, zero)
 
 
-def patience(size: int, nit: Scalar) -> Scalar:
+def patience(size: Any, nit: Scalar) -> Scalar:
     """The steps in which a descent may be expected to show a gain: two for each variable."""
-    return min(max(2 * size, _FEWEST), _MOST) + nit // _ITERATIONS_PER_STEP
+    return (
+        jnp.asarray(2 * library(size).clip(size, _FEWEST // 2, _MOST // 2), nit.dtype)
+        + nit // _ITERATIONS_PER_STEP
+    )
 
 
 def after_move(

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 
 from jaxcg import _xla as xla
 from jaxcg._bounds import path
-from jaxcg._bounds.box import clipped
 from jaxcg._vectors import scaling, tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search import _line
@@ -13,7 +12,7 @@ from jaxcg.solve.descent import pacing
 from jaxcg.solve.descent.progress import Obstacle, Progress
 from jaxcg.solve.descent.state import STORED, Best, Phase, State
 from jaxcg.solve.descent.stepping import Parts, descent_after, take_step
-from jaxcg.solve.descent.trial import Event, Seen, Terms, Trial
+from jaxcg.solve.descent.trial import Evaluation, Event, Seen, Terms, Trial
 
 # Past this much error in the gradient, the next point is evaluated and not interpolated.
 _MOST_DRIFT = 30
@@ -35,11 +34,10 @@ def next_point(state: State, running: Scalar, best: Scalar) -> Vector:
     return tree.add_scaled(x, alpha, state.direction.d)
 
 
-def evaluate(parts: Parts, state: State, x: Vector, running: Scalar, inside: Scalar) -> Trial:
-    """The trial at `x`, or if `inside` with the value and slope from just inside any bounds."""
-    box = parts.direction.box
-    x = clipped(box, x)
-    f, g, aux = xla.apart(parts.objective.evaluate, xla.select(inside, parts.within(x), x))
+def trial_of(
+    parts: Parts, state: State, x: Vector, evaluation: Evaluation, running: Scalar
+) -> Trial:
+    box, (f, g, aux) = parts.direction.box, evaluation
     g = g if box is None else box.without_fixed(g)
     rescales = running & state.is_in(Phase.CONFIRM)
     unit = xla.either(
@@ -164,9 +162,10 @@ def _reject(parts: Parts, state: State, seen: Seen) -> tuple[SearchState, Progre
     astray = restarts & ~state.is_in(Phase.RETURN) & (state.best.alpha == STORED)
     # A start on a bound gets a second look, from inside.
     may_look = ~looks_inside(parts, state) & (progress.x_start_norm < jnp.inf)
+    starts = progress.f_start == jnp.inf
     phase = first_of(
-        (state.is_in(Phase.START) & may_look & (parts.direction.box is not None), Phase.START),
-        (state.is_in(Phase.START), Phase.NOT_FINITE),
+        (starts & may_look & (parts.direction.box is not None), Phase.START),
+        (starts, Phase.NOT_FINITE),
         (astray, Phase.RETURN),
         (restarts, Phase.STUCK),
         (overflowing | (search.outcome == code(Outcome.UNBOUNDED)), Phase.UNBOUNDED),

@@ -66,7 +66,7 @@ class State(NamedTuple):
     phase: Scalar
     best: Best
     progress: progress.Progress
-    # Whether a point on a bound is evaluated just inside the box. See `searching.evaluate`.
+    # Whether a point on a bound is evaluated just inside the box. See `Box.within`.
     looks_inside: Scalar
     nit: Scalar
     nfev: Scalar

@@ -15,7 +15,7 @@ from jaxcg.search import _line
 from jaxcg.search._machine import Line, LineSearch, Point, code
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent import pacing
-from jaxcg.solve.descent.progress import FORGET_AFTER, Progress, after_move
+from jaxcg.solve.descent.progress import FORGET_AFTER, Progress, after_move, patience
 from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.trial import Event, Seen, Terms, Trial
 from jaxcg.solve.tracing.objective import Objective
@@ -149,11 +149,12 @@ def _progress(parts: Parts, state: State, before: State, alpha: Scalar, terms: T
     if not parts.is_careful:
         return after_move(state.progress, state.f, state.g_norm, noise, True)
     negligible, creeps = pacing.is_short(state, alpha, parts.objective.eps)
-    counts = before.is_in(Phase.START) | terms.jumps | ~negligible
+    counts = (before.progress.f_start == jnp.inf) | terms.jumps | ~negligible
     noise = jnp.where(creeps, parts.objective.eps**0.5 * abs(state.f), noise)
     progress = after_move(state.progress, state.f, state.g_norm, noise, counts)
     is_short = (negligible | creeps) & (alpha > 0)
-    return progress._replace(settled=pacing.settled(state, progress, before, is_short))
+    steps = patience(parts.direction.size, state.nit)
+    return progress._replace(settled=pacing.settled(progress, before, is_short, steps))
 
 
 def _start_line(

@@ -8,6 +8,22 @@ from jaxcg._bounds.path import Bend
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
 from jaxcg.search._machine import SearchState
 
+# The value, the gradient and `aux`, as `Objective.evaluate` gives them.
+Evaluation = tuple[Scalar, Vector, PyTree]
+
+
+class Request(NamedTuple):
+    """The next trial."""
+
+    x: Vector
+    # With bounds, the point that stands in for it, which may lie just inside them.
+    inside: Vector | None
+
+    @property
+    def point(self) -> Vector:
+        """Where to evaluate."""
+        return self.inside or self.x
+
 
 class Trial(NamedTuple):
     """An evaluation, with the gradient in units of `unit`."""

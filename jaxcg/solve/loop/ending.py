@@ -11,6 +11,7 @@ from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import Phase, State
 
 RUNNING = code(Cause.NONE)
+LARGEST_COUNT = 2**30
 
 
 class Limits(NamedTuple):

@@ -1,4 +1,4 @@
-"""The one loop: each trip is one evaluation, at one place in the code."""
+"""The solver, as a step that asks for an evaluation and is told it, and the loop of such trips."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,9 +12,10 @@ from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import PER_STATUS, Cause
+from jaxcg.solve.descent import searching
 from jaxcg.solve.descent.state import State, start
 from jaxcg.solve.descent.stepping import Parts
-from jaxcg.solve.descent.trial import Trial
+from jaxcg.solve.descent.trial import Evaluation, Request, Trial
 from jaxcg.solve.loop import ending, landing, resuming, trip
 from jaxcg.solve.loop.ending import RUNNING, Limits, Stage
 from jaxcg.solve.messages import Details
@@ -37,6 +38,7 @@ class Carry(NamedTuple):
     first_nit: Scalar
     first_nfev: Scalar
     last: Trial
+    last_is_best: Scalar
     record: Record
     # With bounds, whether the point to report has been evaluated only just inside them.
     is_inside: Scalar | None
@@ -74,12 +76,21 @@ class Loop:
         zero, record = jnp.zeros((), jnp.int32), self.monitor.start(state)
         counts = (zero, zero, state.nit, state.nfev)
         is_inside = None if self.judge.box is None else zero > 0
-        carry = Carry(state, verdict, zero + RUNNING, *counts, _iterate(state), record, is_inside)
+        last = _iterate(state), zero > 0
+        carry = Carry(state, verdict, zero + RUNNING, *counts, *last, record, is_inside)
         return xla.on_mesh_of(state.progress.x_start_norm, carry)
 
+    def reopen(self, state: State, verdict: Verdict) -> Carry:
+        """The carry for stored states. It has yet to be `decided`."""
+        return self.begin(*resuming.reopened(self.parts, self.judge, state, verdict))
+
+    def renew(self, state: State, keeps_memory: Scalar | bool = True) -> Carry:
+        """The carry that goes on from `state` with another function."""
+        verdict = verdicts.start(state.f.dtype, state.unit.dtype)
+        return self.begin(resuming.renewed(self.parts, state, state.x, keeps_memory), verdict)
+
     def resume(self, state: State, verdict: Verdict) -> Carry:
-        carry = self.begin(*resuming.reopened(self.parts, self.judge, state, verdict))
-        return self._decide(carry, jnp.asarray(False), RUNNING)
+        return self.decided(self.reopen(state, verdict), RUNNING)
 
     def run(self, carry: Carry, trips: Scalar | None, halt: Any) -> Carry:
         """The carry when the run is done, or after so many `trips`. A `halt` is a `Cause`."""
@@ -123,21 +134,32 @@ class Loop:
         return carry._replace(state=carry.state._replace(direction=state))
 
     def trip(self, carry: Carry, halt: Any) -> Carry:
+        request = self.ask(carry)
+        evaluation = xla.apart(self.parts.objective.evaluate, request.point)
+        return self.tell(carry, request, evaluation, halt)
+
+    def ask(self, carry: Carry) -> Request:
         running, wants_best = carry.cause == RUNNING, carry.stage == code(Stage.EVALUATE_BEST)
+        lands = carry.stage == code(Stage.LAND), carry.last.x
+        return trip.ask(self.parts, self.judge, *carry[:2], running, wants_best, lands)
+
+    def tell(self, carry: Carry, request: Request, evaluation: Evaluation, halt: Any) -> Carry:
+        running, lands = carry.cause == RUNNING, carry.stage == code(Stage.LAND)
+        trial = searching.trial_of(self.parts, carry.state, request.x, evaluation, running)
         needed = self.calls_per_trip + 1 + self._calls_to_land(carry.state)
-        box, lands = self.judge.box, carry.stage == code(Stage.LAND)
-        options = running, wants_best, ~self.limits.allow(carry.calls + needed)
-        state, verdict, trial, event, last_is_best = trip.trip(
-            self.parts, self.judge, *carry[:2], *options, box and (lands, carry.last.x)
+        last_call = ~self.limits.allow(carry.calls + needed)
+        state, verdict, event, is_best = trip.tell(
+            self.parts, self.judge, *carry[:2], trial, running, last_call
         )
-        if box is not None:
+        if self.judge.box is not None:
             land = lambda: landing.landed(self.judge, carry.last, trial, state.progress)
             trial, is_inside = xla.either(lands, land, lambda: (trial, carry.is_inside), trial.x)
             carry = carry._replace(is_inside=is_inside)
         record, stops = self.monitor.observe(carry.record, state, event, ~carry.done)
         calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
         carry = carry._replace(state=state, verdict=verdict, calls=calls, last=trial, record=record)
-        return self._decide(carry, last_is_best, first_of((stops, Cause.STOPPED), otherwise=halt))
+        halt = first_of((stops, Cause.STOPPED), otherwise=halt)
+        return self.decided(carry._replace(last_is_best=is_best), halt)
 
     def finish(self, carry: Carry) -> Result:
         state, objective, cause = carry.state, self.parts.objective, carry.cause
@@ -177,7 +199,8 @@ class Loop:
             ),
         )
 
-    def _decide(self, carry: Carry, last_is_best: Scalar, halt: Any) -> Carry:
+    def decided(self, carry: Carry, halt: Any) -> Carry:
+        """The carry with its next stage, and its cause if it stops. A `halt` is a `Cause`."""
         state, limits = carry.state, self.limits
         # Away from the best point, a call is kept in reserve to go back to it.
         is_away = ~state.stands_at_best | trip.is_probing(state, carry.verdict)
@@ -190,7 +213,7 @@ class Loop:
         cause = ending.cause_of(state, carry.verdict.cause, jnp.where(halt == RUNNING, limit, halt))
         cause = xla.once(jnp.where(carry.cause == RUNNING, cause, carry.cause))
         spare = limits.allow(carry.calls + 2 + self._calls_to_land(state))
-        stage = ending.next_stage(carry.stage, cause, state, last_is_best, spare)
+        stage = ending.next_stage(carry.stage, cause, state, carry.last_is_best, spare)
         after = carry._replace(cause=cause, stage=stage)
         if self.judge.box is None:
             return after

@@ -1,11 +1,15 @@
 """Taking up a stored state, perhaps under another `gtol` or other bounds."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar
+from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search._machine import code
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import Phase, State, start
@@ -37,10 +41,28 @@ def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tupl
     return state, xla.select(has_ended | ended | (not judge.examines), fresh, verdict)
 
 
+def renewed(parts: Parts, old: State, x: Vector, keeps_memory: Scalar | bool = True) -> State:
+    """A start at `x` on another function, with the counts of `old` and what it has learnt."""
+    new = start(x, parts.objective, parts.direction)
+    warm = new._replace(direction=old.direction, g_norm=old.g_norm, unit=old.unit)
+    warm = warm._replace(phase=jnp.full_like(old.phase, code(Phase.CONFIRM)))
+    new = xla.select(keeps_memory & (old.nit > 0), warm, new)
+    return new._replace(looks_inside=old.looks_inside, nit=old.nit, nfev=old.nfev, nhev=old.nhev)
+
+
+def is_as_before(state: State, f: Any, g: Vector) -> bool:
+    """Whether a new call at the state's point gave what the state holds, as far as noise can tell."""
+    old, g = jax.device_get((state._replace(direction=state.direction[0]), g))
+    eps, errors = tree.epsilon(*(a.dtype for a in (f, *g))), 1 + old.drift
+    largest = lambda v: max(np.max(abs(a), initial=0) for a in v)
+    change = largest([a - old.unit * b for a, b in zip(g, old.direction, strict=True)])
+    noise = old.search.noise * old.unit + eps * abs(old.progress.f_start) * old.drift
+    is_near = change <= errors * eps**0.5 * (old.g_norm + old.progress.g_start * old.drift)
+    return bool(is_near and abs(np.asarray(f) - old.f) <= errors * noise)
+
+
 def _within(parts: Parts, box: Box, state: State) -> tuple[Scalar, State]:
     """Whether new bounds admit `state`. If they do not, a new start from its point replaces it."""
     x, best = (tree.max_norm(tree.subtract(box.clip(x), x)) == 0 for x in (state.x, state.best.x))
     stays = x & best & ~box.is_empty & (box.room(state.x, state.direction.d) != 0)
-    anew = start(state.x, parts.objective, parts.direction)
-    anew = anew._replace(nit=state.nit, nfev=state.nfev, nhev=state.nhev)
-    return stays, xla.select(stays, state, anew)
+    return stays, xla.select(stays, state, renewed(parts, state, state.x, keeps_memory=False))

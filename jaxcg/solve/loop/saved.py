@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcg import _checks as checks
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._vectors.tree import PyTree, Vector, library
 from jaxcg.precondition._basis import NEW
 from jaxcg.precondition._dense import Dense
 from jaxcg.precondition._factored import Factored
@@ -52,10 +52,10 @@ def pack(
     state: State, verdict: Verdict, label: Label, stacking: Stacking, hides_infinities: bool
 ) -> PyTree:
     """`hides_infinities` is for `jax_debug_infs`, which would take ours for trouble."""
-    arrays = _by_path(_with_vectors(stacking.parted, state), verdict)
+    arrays = _by_path(with_vectors(stacking.parted, state), verdict)
     if hides_infinities:
         arrays = {
-            k: jnp.nan_to_num(a, nan=jnp.nan) if _is_real_number(a) else a
+            k: library(a).nan_to_num(a, nan=jnp.nan)[...] if _is_real_number(a) else a
             for k, a in arrays.items()
         }
     return {_FORMAT: {label.method: {label.variables: arrays}}}
@@ -121,11 +121,16 @@ def learnt_matrix(saved: PyTree) -> np.ndarray | None:
     return matrix / arrays["unit"] if arrays["direction-metric-learnt"] else np.eye(len(matrix))
 
 
+def aux_of(arrays: dict[str, Any]) -> list[Any]:
+    count = sum(bool(re.fullmatch(r"aux-\d+", key)) for key in arrays)
+    return [arrays[f"aux-{i}"] for i in range(count)]
+
+
 def unpack(
     arrays: dict[str, Any], state: State, verdict: Verdict, stacking: Stacking
 ) -> tuple[State, Verdict]:
     """The states in `arrays`, which must be shaped like `state` and `verdict`."""
-    template = _with_vectors(stacking.parted, state), verdict
+    template = with_vectors(stacking.parted, state), verdict
     wanted = _by_path(*template)
     if odd := sorted(set(arrays) ^ set(wanted)):
         raise ValueError(
@@ -139,12 +144,12 @@ def unpack(
                 f"resume does not fit this problem: its {path} is {got.dtype}{list(got.shape)} "
                 f"where {leaf.dtype}{list(leaf.shape)} is needed. {_ADVICE}"
             )
-    leaves = [_with_infinity(jnp.asarray(arrays[path])) for path in wanted]
+    leaves = [_with_infinity(arrays[path]) for path in wanted]
     state, verdict = jax.tree.structure(template).unflatten(leaves)
-    return _with_vectors(stacking.joined, state), verdict
+    return with_vectors(stacking.joined, state), verdict
 
 
-def _with_vectors(function: Callable[[Vector], Vector], state: State) -> State:
+def with_vectors(function: Callable[[Vector], Vector], state: State) -> State:
     """Vectors are stored with their leaves apart, so that they open on any devices."""
 
     def mapped(path: Any, node: Any) -> Any:
@@ -157,7 +162,7 @@ def _with_vectors(function: Callable[[Vector], Vector], state: State) -> State:
 def _with_infinity(array: Any) -> Any:
     if not _is_real_number(array):
         return array
-    return jnp.where(array == jnp.finfo(array.dtype).max, np.inf, array)
+    return library(array).where(array == jnp.finfo(array.dtype).max, np.inf, array)
 
 
 def _is_real_number(array: Any) -> bool:

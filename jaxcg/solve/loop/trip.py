@@ -9,7 +9,7 @@ from jaxcg.solve.descent import searching
 from jaxcg.solve.descent.progress import FORGET_AFTER, is_exhausted
 from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.stepping import Parts
-from jaxcg.solve.descent.trial import Event, Terms, Trial
+from jaxcg.solve.descent.trial import Event, Request, Terms, Trial
 from jaxcg.solve.stopping import state as verdicts
 from jaxcg.solve.stopping.sight import Sight, Step
 from jaxcg.solve.stopping.state import Verdict
@@ -21,29 +21,45 @@ def is_probing(state: State, verdict: Verdict) -> Scalar:
     return verdict.is_in(verdicts.Phase.PROBING) & state.is_in(Phase.SEARCH)
 
 
-def trip(
+def ask(
+    parts: Parts,
+    judge: Judge,
+    state: State,
+    verdict: Verdict,
+    running: Scalar,
+    wants_best: Scalar,
+    landing: tuple[Scalar, Vector],
+) -> Request:
+    """The next trial. Unless `running`, that is the best point or else the present one.
+
+    With bounds, `landing` says whether it is instead a given point, to be evaluated exactly there.
+    """
+    x = searching.next_point(state, running, wants_best)
+    if judge.examines:
+        probes, at = running & is_probing(state, verdict), sight(parts, state)
+        x = xla.either(probes, lambda: judge.point(verdict, at), lambda: x, like=x)
+    if judge.box is None:
+        return Request(x, None)
+    x = judge.box.clip(xla.select(*landing, x))
+    inside = searching.looks_inside(parts, state) & ~landing[0]
+    return Request(x, xla.select(inside, parts.within(x), x))
+
+
+def tell(
     parts: Parts,
     judge: Judge,
     before: State,
     verdict: Verdict,
+    trial: Trial,
     running: Scalar,
-    wants_best: Scalar,
     last_call: Scalar,
-    landing: tuple[Scalar, Vector] | None,
-) -> tuple[State, Verdict, Trial, Event, Scalar]:
-    """The two states after a trial, the trial, what a user sees of it, and whether it is the best.
+) -> tuple[State, Verdict, Event, Scalar]:
+    """The two states after `trial`, what a user sees of it, and whether it is the best.
 
-    Unless `running` the states stay, and the trial is the best point or else the present one.
-    With bounds, `landing` says whether it is instead a given point, to be evaluated exactly there.
+    Unless `running` the states stay.
     """
-    at, x = sight(parts, before), searching.next_point(before, running, wants_best)
+    at, x = sight(parts, before), trial.x
     probes, no = running & is_probing(before, verdict), running & False
-    if judge.examines:
-        x = xla.either(probes, lambda: judge.point(verdict, at), lambda: x, like=x)
-    inside = searching.looks_inside(parts, before)
-    if landing is not None:
-        x, inside = xla.select(*landing, x), inside & ~landing[0]
-    trial = searching.evaluate(parts, before, x, running, inside)
     terms, answer = Terms(), Answer(no, no)
     if judge.examines:
         checks = running & before.is_in(Phase.SEARCH) & verdict.retreat.is_far(at, judge.eps)
@@ -68,7 +84,7 @@ def trip(
     if judge.examines and judge.follows_valleys:
         state = state.moving(*judge.push(verdict, at, trial, terms))
     nit = state.nit + (event.alpha > 0).astype(jnp.int32)
-    return state._replace(nit=nit), verdict, trial, event, is_best
+    return state._replace(nit=nit), verdict, event, is_best
 
 
 def sight(parts: Parts, state: State) -> Sight:
@@ -76,7 +92,8 @@ def sight(parts: Parts, state: State) -> Sight:
     exhausted = is_exhausted(state.progress, state.g_norm, state.nit, tiny)
     wanders = parts.direction.preconditioner.has_matrix
     point = (state.x, state.f, state.direction.g, state.unit, state.g_norm)
-    return Sight(*point, state.exact, exhausted, state.nit, wanders, state.progress)
+    counts = state.nit, parts.direction.size
+    return Sight(*point, state.exact, exhausted, *counts, wanders, state.progress)
 
 
 def _step(judge: Judge, before: State, after: State, event: Event) -> Step:

@@ -13,9 +13,9 @@ from jax.sharding import PartitionSpec
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
-from jaxcg.solve.call import program
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.domain import derivatives
+from jaxcg.solve.drivers import transformed
 from jaxcg.solve.loop.loop import Carry, Loop
 from jaxcg.solve.many import axes, pool
 from jaxcg.solve.many.axes import Flags
@@ -79,6 +79,8 @@ class Solves:
     # The mesh, and the axes of it that the problems are spread over.
     mesh: Any = static()
     names: tuple[str, ...] = static()
+    # The size of the whole batch, if this is one core's share of it.
+    all: int | None = static(default=None)
 
     @property
     def has_steady_pace(self) -> bool:
@@ -109,6 +111,9 @@ class Solves:
 
     def with_state(self, result: Result, carry: Pool) -> Result:
         return result
+
+    def shown(self, carry: Pool) -> tuple[Any, ...]:
+        return carry.started, carry.carry.stage
 
     def call_at(self, result: Result) -> None:
         if not self.names:
@@ -141,7 +146,7 @@ class Solves:
             return jax.tree.map(lambda a, b: jnp.asarray(a)[index] if b else a, problems, flags)
 
         first = take(0)
-        is_tiny = first.is_tiny and program.can_be_one_kernel(replace(first, bar=None))
+        is_tiny = first.is_tiny and transformed.can_be_one_kernel(replace(first, bar=None))
 
         def loop(one: Problem) -> Loop:
             copies = tuple(name for name in all_names if name not in self.names)
@@ -178,7 +183,7 @@ class Solves:
             )
 
         loop(first).monitor.check_history(first.x, self.count)
-        width = self.in_flight or pool.usual_width(jax.eval_shape(begin, first), count)
+        width = self.in_flight or pool.usual_width(jax.eval_shape(begin, first), self.all or count)
         return pool.Lanes(
             count,
             min(width, count),

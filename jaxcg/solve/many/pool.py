@@ -19,9 +19,9 @@ from jaxcg.solve.loop.loop import Carry
 from jaxcg.solve.result import Result
 
 # A lane holds one problem. With more lanes, more problems share the fixed cost of a trip, but more
-# lanes are idle while the slowest problems finish. So on a CPU there is a lane for about every
-# dozen problems, within these bounds.
-_FEWEST_ON_CPU, _MOST_ON_CPU, _PROBLEMS_PER_LANE = 256, 1024, 12
+# lanes are idle while the slowest problems finish. So each core of a CPU has a lane for about
+# every two dozen problems, within these bounds.
+_FEWEST_ON_CPU, _MOST_ON_CPU, _PROBLEMS_PER_LANE = 64, 512, 24
 _LANES_ELSEWHERE = 16_384
 _MOST_BYTES = 2**30
 # Refilling costs about a trip, so it waits until this part of the pool has finished.
@@ -41,9 +41,14 @@ class Pool(NamedTuple):
     countdown: Array
 
 
+def width_on_a_cpu(count: int) -> int:
+    """It does not depend on the number of cores, and so neither does any rounding."""
+    lanes = _FEWEST_ON_CPU * math.ceil(count / _PROBLEMS_PER_LANE / _FEWEST_ON_CPU)
+    return min(lanes, _MOST_ON_CPU, math.ceil(count / 2))
+
+
 def usual_width(carry: Carry, count: int) -> int:
-    on_cpu = min(max(math.ceil(count / _PROBLEMS_PER_LANE), _FEWEST_ON_CPU), _MOST_ON_CPU)
-    usual = on_cpu if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
+    usual = width_on_a_cpu(count) if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
     return min(usual, max(1, _MOST_BYTES // tree.byte_size(carry)))
 
 

@@ -1,4 +1,4 @@
-"""Progress bars that a compiled loop can drive."""
+"""Progress bars. A plain call shows them from Python, and a compiled loop calls the host."""
 
 import time
 from typing import Any
@@ -8,10 +8,9 @@ import numpy as np
 from jaxcg import _xla as xla
 from jaxcg._vectors.tree import Scalar
 from jaxcg.solve.reporting import to_host
-from jaxcg.solve.tracing import host
 
-# Seconds between updates. The host tells the loop how many trips that is.
-_INTERVAL = 0.1
+# Seconds between updates. The host tells a compiled loop how many trips that is.
+INTERVAL = 0.1
 # The count may grow only this much at a time, in case the trips slow down.
 _GROWTH = 8
 
@@ -22,32 +21,40 @@ def tick(bar: Any, countdown: Scalar, done: Scalar, *shown: Scalar) -> Scalar:
     return to_host.ask(bar, due, countdown - 1, countdown, done, *shown)
 
 
-class _Bar:
+class Bar:
     """A bar that opens at the first trip of each run and closes at the last."""
 
     def __init__(self) -> None:
         self._bar: Any = None
         self._trips, self._time = 1, 0.0
 
-    def on_host(self) -> host.Function:
+    @property
+    def is_due(self) -> bool:
+        return time.perf_counter() - self._time >= INTERVAL
+
+    def show(self, done: Any, *shown: Any) -> None:
+        from tqdm import tqdm
+
+        if self._bar is None:
+            self._bar = tqdm(**self._options(), mininterval=0, miniters=0)
+        self._time = time.perf_counter()
+        count, text = self._describe(*map(np.asarray, (done, *shown)))
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(count - self._bar.n)
+        if np.all(done):
+            self._bar.close()
+            self._bar = None
+
+    def on_host(self) -> to_host.Function:
         return to_host.receiver(self._tell)
 
     def _tell(self, countdown: np.ndarray, done: np.ndarray, *shown: np.ndarray) -> np.ndarray:
-        from tqdm import tqdm
-
-        now = time.perf_counter()
         if self._bar is None or np.all(countdown < 0):
-            self._bar, self._trips = tqdm(**self._options(), mininterval=0, miniters=0), 1
+            self._bar, self._trips = None, 1
         else:
-            pace = _INTERVAL / max(now - self._time, 1e-9)
+            pace = INTERVAL / max(time.perf_counter() - self._time, 1e-9)
             self._trips = int(np.clip(self._trips * min(pace, _GROWTH), 1, 2**30))
-        self._time = now
-        count, text = self._describe(done, *shown)
-        self._bar.set_postfix_str(text, refresh=False)
-        self._bar.update(count - self._bar.n)
-        if done.all():
-            self._bar.close()
-            self._bar = None
+        self.show(done, *shown)
         return np.full(done.shape, self._trips - 1, np.int32)
 
     def _options(self) -> dict[str, Any]:
@@ -57,7 +64,7 @@ class _Bar:
         raise NotImplementedError
 
 
-class SolveBar(_Bar):
+class SolveBar(Bar):
     """Iteration, value and gradient norm. Under `vmap`, those of the slowest problems."""
 
     def _options(self) -> dict[str, Any]:
@@ -69,7 +76,7 @@ class SolveBar(_Bar):
         return int(np.max(nit)), text + (f", {done.sum()}/{done.size} done" if done.ndim else "")
 
 
-class BatchBar(_Bar):
+class BatchBar(Bar):
     """The number of finished problems."""
 
     def __init__(self, total: int) -> None:

@@ -1,6 +1,7 @@
-"""Calling the host from inside the loop: under `vmap`, on a mesh, and in any precision."""
+"""Calling the host from a solve under `jit`, `vmap` or `grad`, on a mesh and in any precision."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,10 +12,15 @@ from jax.sharding import PartitionSpec
 
 from jaxcg import _xla as xla
 from jaxcg._vectors.tree import PyTree
-from jaxcg.solve.tracing import host
 
 
-def ask(function: host.Function, due: Array, otherwise: Array, *arguments: PyTree) -> Array:
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Function:
+    call: Callable[..., Any]
+
+
+def ask(function: Function, due: Array, otherwise: Array, *arguments: PyTree) -> Array:
     """The answer of a host function if it is `due` for any problem, and else `otherwise`.
 
     Under `vmap` it is called once, and its arguments and answer have the batch's axes first.
@@ -44,7 +50,7 @@ def ask(function: host.Function, due: Array, otherwise: Array, *arguments: PyTre
     return placed(xla.in_any_lane(due), otherwise, leaves)
 
 
-def receiver(function: Callable[..., Any]) -> host.Function:
+def receiver(function: Callable[..., Any]) -> Function:
     """`function` for `ask`. It may run in another thread, which has JAX's global settings."""
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -52,7 +58,7 @@ def receiver(function: Callable[..., Any]) -> host.Function:
         with jax.enable_x64(x64):
             return function(*arguments)
 
-    return host.Function(call)
+    return Function(call)
 
 
 def _is_wide(leaf: Array) -> bool:

@@ -57,7 +57,7 @@ def begun(old: Escape, at: Sight, probe: Reading, noise: Scalar, eps: float) -> 
     # eps**1.5 of the rise.
     noise = 4 * (noise + 4 * eps**1.5 * rise)
     tolerance = jnp.minimum(noise, WORTH * at.magnitude(eps))
-    steps = patience(tree.size(at.x), 2 * at.nit)
+    steps = patience(at.count, 2 * at.nit)
     return Escape(steps, at.f, tolerance, rise, 0 * rise, _BACK * probe.y_norm, old.record)
 
 
@@ -92,7 +92,7 @@ def is_in_doubt(at: Sight, eps: float) -> Scalar:
     Its value is then below what the rounding of its terms lets it follow, yet far above zero.
     """
     left = tree.ratio(at.f, at.progress.f_start)
-    return (at.nit > tree.size(at.x)) & (left > eps**1.5) & (left < eps**0.75)
+    return (at.nit > at.count) & (left > eps**1.5) & (left < eps**0.75)
 
 
 def after_step(

@@ -119,6 +119,7 @@ def point(probes: Probes, at: Sight, eps: float, box: Box | None, supplied: bool
         return (x + far * size * part).astype(leaf.dtype)
 
     to = [moved(a, b, 2 * i) for i, (a, b) in enumerate(zip(at.x, at.g, strict=True))]
+    to = tree.unpadded(at.count, to)
     # Only by leaving its bounds can a probe bear out a gradient that holds them all.
     return to if box is None else box.inward(at.x, at.g, to, at.g_norm == 0)
 

@@ -1,6 +1,6 @@
 """What the verdict sees of the descent, and the sizes against which it judges a value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -23,6 +23,8 @@ class Sight(NamedTuple):
     # Whether the descent has nothing left to try.
     exhausted: Scalar
     nit: Scalar
+    # The number of variables. Where it is traced, the entries past it are padding.
+    count: Any
     # Whether it learns a dense matrix. Such a matrix learns from noise too, and then x wanders.
     wanders: bool
     progress: Progress

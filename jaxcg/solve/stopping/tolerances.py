@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
-from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.solve.descent.progress import patience
 from jaxcg.solve.stopping.sight import Sight, Step
@@ -39,7 +38,7 @@ def meets_ftol(ftol: Scalar, window: Window, at: Sight, step: Step) -> tuple[Win
 
     That fall is the sum of a geometric series, fitted to the falls of the last two windows.
     """
-    closes = at.nit - window.nit >= patience(tree.size(at.x), at.nit) // 2 + 1
+    closes = at.nit - window.nit >= patience(at.count, at.nit) // 2 + 1
     fall, allowed = (
         window.f - at.f,
         jnp.asarray(ftol).astype(at.f.dtype) * jnp.maximum(abs(at.f), 1),

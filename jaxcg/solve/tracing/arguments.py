@@ -52,6 +52,14 @@ class Arguments:
                         continue
             raise
 
+    def with_arrays(self, arrays: list[Any]) -> PyTree:
+        """The values with these `arrays` in them, and nothing converted."""
+        if all(a is b for a, b in zip(arrays, self.arrays, strict=True)):
+            return self.values
+        rest = iter(arrays)
+        pairs = zip(self._leaves, self.traced, strict=True)
+        return self._structure.unflatten(next(rest) if traced else a for a, traced in pairs)
+
     def _built(self, arrays: list[Any], as_arrays: tuple[type, ...]) -> PyTree:
         rest = iter(arrays)
         return self._structure.unflatten(

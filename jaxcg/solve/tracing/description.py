@@ -20,7 +20,7 @@ from jaxcg.solve.tracing.lifting import WITH_RULES
 
 # The Python code that these hold runs only when they are differentiated.
 _FOR_DERIVATIVES = (*WITH_RULES, primitives.remat_p)
-# The Python code that these hold runs on the host, and `host.py` can exchange it.
+# The Python code that these hold runs on the host.
 _CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 _PLAIN = (type(None), str, np.dtype, enum.Enum, type, jax.sharding.Mesh, jax.sharding.AbstractMesh)
 _NUMBERS = (int, float, complex, np.generic)

@@ -1,8 +1,6 @@
 """The user's function, traced as it is at the moment of the call."""
 
 import contextlib
-import warnings
-import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,11 +26,54 @@ _UNROLLED = (
     "minutes. In place of sum(loss(x, row) for row in data), write "
     "jnp.sum(jax.vmap(loss, (None, 0))(x, data)). If each turn needs the last, use jax.lax.scan."
 )
-# The frames from `_read` up to the user's call.
-_LEVEL_OF_THE_CALL = 6
+_LAST_READ = "_jaxcg_last_read"
 
 # The arrays of `x0` that are not variables, and those of `args`.
 Data = tuple[list[Any], list[Any]]
+
+
+@jax.tree_util.register_static
+class Python:
+    """An objective that is never traced. What it returns is known only once it has been called."""
+
+    def __init__(
+        self, has_aux: bool, layout: Layout, args: Arguments, is_as_if_traced: bool, settings: Any
+    ) -> None:
+        """Unless `is_as_if_traced`, as for a user who debugs it, it gets `args` unchanged."""
+        self._has_aux, self._layout, self._args, self._converts = (
+            has_aux,
+            layout,
+            args,
+            is_as_if_traced,
+        )
+        self._call = settings(self._evaluated)
+        self.dtype: Any = None
+        self.aux_structure: Any = None
+
+    def __call__(self, x: Vector, data: Data) -> tuple[Scalar, Vector, list[Any]]:
+        f, g, aux = self._call(*jax.device_put((x, data[0])), data[1])
+        aux, self.aux_structure = jax.tree.flatten(aux)
+        self.dtype = f.dtype
+        return f, g, aux
+
+    def _evaluated(self, x: Vector, fixed: Vector, arrays: list[Any]) -> tuple[Scalar, Any, PyTree]:
+        def call(x: Vector) -> tuple[Scalar, Any]:
+            with_values = lambda values: _call(self._has_aux, self._layout, x, fixed, *values)
+            args = self._args
+            f, *rest = (
+                args.given_to(with_values, arrays)
+                if self._converts
+                else with_values(args.with_arrays(arrays))
+            )
+            return f, rest
+
+        with full_precision():
+            if self._args.values[1] is not None:
+                f, (g, aux) = call(x)
+                return f, g, aux
+            with explaining_tracing():
+                (f, (_, aux)), g = jax.value_and_grad(call, has_aux=True)(x)
+        return f, g, aux
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +108,10 @@ class Objective:
         return tree.epsilon(self.returned_dtype)
 
     @property
+    def is_python(self) -> bool:
+        return isinstance(self.function, Python)
+
+    @property
     def has_rules(self) -> bool:
         return getattr(self.function, "has_rules", False)
 
@@ -87,6 +132,9 @@ class Objective:
     @property
     def _more(self) -> list[Traced]:
         return [] if self.domain is None else self.domain.functions
+
+    def returning(self, dtype: np.dtype) -> "Objective":
+        return replace(self, returned_dtype=dtype, eps=max(self.eps, tree.epsilon(dtype)))
 
     def blank_aux(self) -> PyTree:
         shapes = self.aux_shapes
@@ -136,77 +184,74 @@ class Objective:
         return jax.jvp(lambda leaves: self.call(leaves, data)[1], (leaves,), (v,))[1]
 
 
-# For each jitted function, the key and the objective of the last call.
-_last_read: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
-
 def read(
-    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data, eagerly: bool
+    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data
 ) -> tuple[Objective, Any]:
-    """The objective on variables like `x` and on `data`, and the structure of its `aux`.
-
-    `eagerly` leaves the function untraced, for a user who is debugging it.
-    """
+    """The objective on variables like `x` and on data like `data`, and the structure of its `aux`."""
     fun, jac, values = args.values
-    if eagerly or callable(jac) or not isinstance(fun, _JITTED):
-        return _read(has_aux, layout, args, x, data, eagerly)
+    if callable(jac) or not isinstance(fun, _JITTED):
+        return _read(has_aux, layout, args, x, data)
     # JAX knows whether a jitted function would be traced again, and tells much sooner.
     with explaining_tracing(), full_precision():
         jaxpr = fun.trace(layout.build(x, data[0]), *values).jaxpr
     numbers = [repr(v) for v in (*args.others, *layout.slots) if np.isscalar(v)]
     key = (jaxpr, has_aux, jac, x, data, args.traced, layout.are_variables, numbers)
-    last = _last_read.get(fun)
+    # What was read may refer to the function, so only the function itself can keep it and be freed.
+    last = vars(fun).get(_LAST_READ)
     if last is None or last[0] != key:
-        last = _last_read[fun] = key, _read(has_aux, layout, args, x, data, eagerly)
+        last = vars(fun)[_LAST_READ] = key, _read(has_aux, layout, args, x, data)
     return last[1]
 
 
+def untraced(function: Python, jac: Any, x: Vector, data: Data) -> Objective:
+    """Until it is called, its value is taken to have the dtype of `x`."""
+    f = jax.ShapeDtypeStruct((), tree.scalar_dtype(x))
+    return replace(_objective(function, data, x, f, jac is not None, ()), gives_gradient=True)
+
+
 def _read(
-    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data, eagerly: bool
+    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data
 ) -> tuple[Objective, Any]:
     aux_structures = []
-    debug_nans = jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
 
     def direct(x: Vector, data: Data) -> tuple[Scalar, Vector | None, list[Any]]:
         def call(values: PyTree) -> tuple[Scalar, Vector | None, PyTree]:
             return _call(has_aux, layout, x, data[0], *values)
 
-        with full_precision(), jax.debug_nans(debug_nans):
+        with full_precision():
             f, g, aux = args.given_to(call, data[1])
         leaves, structure = jax.tree.flatten(aux)
         aux_structures[:] = [structure]
         return f, g, leaves
 
-    if eagerly:
-        function, (f, g, aux) = jax.tree_util.Partial(direct), direct(x, data)
-    else:
-        with explaining_tracing():
-            function, (f, g, aux) = trace(direct, x, data)
-        if cost.is_unrolled(function.code.jaxpr):
-            warnings.warn(_UNROLLED, stacklevel=_LEVEL_OF_THE_CALL)
-    objective = Objective(
+    with explaining_tracing():
+        function, (f, g, aux) = trace(direct, x, data)
+    if cost.is_unrolled(function.code.jaxpr):
+        checks.warn(_UNROLLED)
+    return _objective(function, data, x, f, g is not None, aux), aux_structures[0]
+
+
+def _objective(
+    function: Any, data: Data, x: Vector, f: Any, has_gradient: bool, aux: Any
+) -> Objective:
+    return Objective(
         function,
         data,
         curvature=None,
         box=None,
         stacking=Stacking.of(x, joins=True),
-        gives_gradient=g is not None,
-        supplies_gradient=g is not None,
+        gives_gradient=has_gradient,
+        supplies_gradient=has_gradient,
         returned_dtype=f.dtype,
-        aux_shapes=tuple(map(_shape_of, aux) if eagerly else aux),
+        aux_shapes=tuple(aux),
         eps=tree.epsilon(f.dtype, *(leaf.dtype for leaf in x)),
     )
-    return objective, aux_structures[0]
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Accelerators round float32 products to three digits, unless told not to."""
     chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
     return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
-
-
-def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 def _call(
@@ -237,7 +282,7 @@ def explaining_tracing(name: str = "fun (or jac)") -> Iterator[None]:
             f"{name} cannot be traced by JAX: it turns an array into a NumPy array "
             "or a Python value. Write it with jax.numpy in place of numpy and math, and "
             "with jnp.where in place of `if`. The error above shows the line. "
-            "jaxcg.scipy.minimize takes NumPy functions as they are."
+            "To run NumPy code as it is, pass jit=False with a jac, or use jaxcg.scipy.minimize."
         ) from error
 
 

@@ -1,4 +1,4 @@
-"""Running a plain solve in slices of time, since a device cannot be interrupted.
+"""A plain call as one `while_loop`, run in slices of time, since a device cannot be interrupted.
 
 One program begins, goes on and finishes, so that slicing costs no second compilation.
 The length of a slice has no effect on the result.
@@ -16,16 +16,17 @@ from jax.sharding import NamedSharding
 
 from jaxcg import _xla as xla
 from jaxcg._vectors.tree import PyTree, Scalar
-from jaxcg.solve.call.interrupts import Interruption
 from jaxcg.solve.call.problem import shape_of
-from jaxcg.solve.causes import Cause
+from jaxcg.solve.drivers import programs
+from jaxcg.solve.drivers.programs import Place
+from jaxcg.solve.drivers.watch import Watch
+from jaxcg.solve.loop.ending import LARGEST_COUNT
+from jaxcg.solve.reporting import progress
 from jaxcg.solve.result import Result
-from jaxcg.solve.tracing.host import Slots
 
 _SECONDS = 0.6
 # Each slice has at most this many times the trips of the last, in case trips become slower.
 _GROWTH = 16
-_MOST_TRIPS = 2**30
 # Larger arrays are updated in place. For smaller ones a program keeps its own zeros.
 _SMALL_BYTES = 2**14
 
@@ -62,38 +63,42 @@ class Job(Protocol):
         """`result` with its state, whose arrays should be those of `carry` itself."""
         ...
 
+    def shown(self, carry: Any) -> tuple[Any, ...]:
+        """What a bar shows of `carry`, as arrays that it holds."""
+        ...
+
     def call_at(self, result: Result) -> None:
         """Call the objective at the result, and drop what it returns."""
         ...
 
 
-class Sliced:
-    """The compiled program for jobs of one structure. It holds none of their data."""
+def compiled(job: Job, place: Place) -> "Sliced":
+    return programs.kept_for(job, lambda: Sliced(job, place), place)
 
-    def __init__(self) -> None:
-        self.slots = Slots()
-        self._compiled: Any = None
+
+class Sliced:
+    """The compiled program for jobs like one. It holds none of their data."""
+
+    def __init__(self, job: Job, place: Place) -> None:
         # The structure of the result, and the place of each of its leaves among the outputs.
         self._returns: Any = None
         self._places: list[int] = []
         self._trips = 1
+        inputs, structure = jax.tree.flatten(job)
+        self._compile(structure.unflatten, inputs, place.is_cpu)
 
-    @property
-    def is_compiled(self) -> bool:
-        return self._compiled is not None
-
-    def run(self, inputs: list[Any], stop: Interruption, steady: bool, maxtime: float) -> Result:
-        small = self._small_zeros
+    def run(self, job: Job, watch: Watch, show: Callable[..., None] | None) -> Result:
+        """After each slice, `show` gets whether the job is done, and what it has `shown`."""
+        inputs, small = jax.tree.leaves(job), self._small_zeros
         large = list(map(_zeros, self._large_shapes, self._shardings[2]))
-        # Several processes would have to agree on the length of each slice, but their clocks
-        # differ.
-        trips = _MOST_TRIPS if jax.process_count() > 1 else self._trips if steady else 1
-        fresh, deadline = True, time.perf_counter() + maxtime
-        trips = trips if maxtime == math.inf else 1
+        is_known = job.has_steady_pace and watch.maxtime == math.inf and show is None
+        trips, fresh = self._trips if is_known else 1, True
+        seconds = _SECONDS if show is None else progress.INTERVAL
         while True:
-            start = time.perf_counter()
-            control = np.array([fresh, trips, halt(stop, start >= deadline)], np.int32)
+            control, start = np.array([fresh, trips, watch.halt], np.int32), time.perf_counter()
             small, large, rest, done = self._compiled(inputs, small, large, control)
+            if show is not None:
+                show(bool(done), *job.shown(self._carried(small, large)[0]))
             if np.asarray(done):
                 if fresh and time.perf_counter() - start > 2 * _SECONDS:
                     self._trips = 1
@@ -101,19 +106,25 @@ class Sliced:
                 return self._returns.unflatten([arrays[i] for i in self._places])
             now = time.perf_counter()
             # Slices shrink towards the deadline, so that a change of pace overruns it little.
-            growth = min(min(_SECONDS, (deadline - now) / 2) / (now - start), _GROWTH)
-            self._trips = trips = min(max(math.ceil(trips * growth), 1), _MOST_TRIPS)
+            growth = min(min(seconds, (watch.deadline - now) / 2) / (now - start), _GROWTH)
+            self._trips = trips = min(max(math.ceil(trips * growth), 1), LARGEST_COUNT)
             inputs, small, large = jax.tree.map(_moved, (inputs, small, large), self._shardings[:3])
             fresh = False
 
-    def compile(self, build: Callable[[list[Any]], Job], inputs: list[Any]) -> None:
+    def _carried(self, small: list[Any], large: list[Any]) -> tuple[Any, Result]:
+        parts = iter(small), iter(large)
+        return self._structure.unflatten([next(parts[b]) for b in self._is_large])
+
+    def _compile(self, build: Callable[[list[Any]], Job], inputs: list[Any], for_cpu: bool) -> None:
         def start(inputs: list[Any]) -> tuple[Any, Result]:
             job = build(inputs)
             carry = job.begin()
             return carry, job.finish(carry)
 
-        shapes, carried = jax.tree.flatten(jax.eval_shape(start, inputs))
-        is_large = [shape.size * shape.dtype.itemsize > _SMALL_BYTES for shape in shapes]
+        shapes, self._structure = jax.tree.flatten(jax.eval_shape(start, inputs))
+        self._is_large = is_large = [
+            shape.size * shape.dtype.itemsize > _SMALL_BYTES for shape in shapes
+        ]
 
         def parted(leaves: list[Any]) -> list[list[Any]]:
             return [
@@ -121,8 +132,7 @@ class Sliced:
             ]
 
         def one_slice(inputs: list[Any], small: Any, large: Any, control: Scalar) -> PyTree:
-            job, parts = build(inputs), (iter(small), iter(large))
-            before = carried.unflatten([next(parts[b]) for b in is_large])
+            job, before = build(inputs), self._carried(small, large)
             carry, result, done = xla.whole(_slice, (job, *before, control))
             small, large = parted(jax.tree.leaves((carry, result)))
             # An array that is returned twice would be copied.
@@ -135,7 +145,7 @@ class Sliced:
 
         small, large = parted([_placed_like(shape, inputs) for shape in shapes])
         program = jax.jit(one_slice, donate_argnums=2, keep_unused=True)
-        with xla.one_form(for_cpu := _is_for_cpu(inputs)):
+        with xla.one_form(for_cpu):
             lowered = program.lower(inputs, small, large, np.zeros(3, np.int32))
         compiled = lowered.compile(xla.options(for_cpu, build(inputs).is_tiny))
         self._shardings = compiled.input_shardings[0]
@@ -143,21 +153,11 @@ class Sliced:
         self._large_shapes, self._compiled = large, compiled
 
 
-def halt(stop: Interruption, is_late: bool) -> Cause:
-    return Cause.STOPPED if stop.error else Cause.MAX_TIME if is_late else Cause.NONE
-
-
 def _slice(inputs: tuple[Job, Any, Result, Scalar]) -> tuple[Any, Result, Scalar]:
     job, before, result, (fresh, trips, halt) = inputs
     carry = job.advance(lax.cond(fresh > 0, job.begin, lambda: before), trips, halt)
     done = job.is_done(carry)
     return carry, lax.cond(done, lambda: job.finish(carry), lambda: result), done
-
-
-def _is_for_cpu(inputs: list[Any]) -> bool:
-    """Whether the program will run on a CPU: where its inputs are committed, or by default."""
-    placed = [a for a in inputs if getattr(a, "committed", False)] or [jax.device_put(np.int32(0))]
-    return all(device.platform == "cpu" for device in placed[0].sharding.device_set)
 
 
 def _placed_like(shape: Any, inputs: list[Any]) -> Any:

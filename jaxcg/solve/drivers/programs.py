@@ -1,0 +1,150 @@
+"""Compiling programs, finding them again, and the devices that they run on."""
+
+import collections
+import concurrent.futures
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxcg._vectors.tree import PyTree
+from jaxcg.solve.reporting import to_host
+from jaxcg.solve.tracing.traced import Code
+
+T = TypeVar("T")
+
+MOST_KEPT = 64
+
+
+def kept(key: Any, make: Callable[[], T]) -> T:
+    """What `make` gave for this key, under JAX's present settings."""
+    known = _shelf.trace().out_tree.unflatten([]).programs
+    found = known.pop(key, None) or make()
+    known[key] = found
+    if len(known) > MOST_KEPT:
+        known.popitem(last=False)
+    return found
+
+
+def kept_for(values: PyTree, make: Callable[[], T], *more: Any) -> T:
+    """What `make` gave for values of this structure and these types. It must hold none of them."""
+    if calls_python(values):
+        return make()
+    nodes, structure = jax.tree.flatten(values, is_leaf=_is_python)
+    return kept((structure, *map(_kind, nodes), *more), make)
+
+
+def codes(values: PyTree) -> list[Code]:
+    return [node for node in jax.tree.leaves(values, is_leaf=_is_python) if isinstance(node, Code)]
+
+
+def calls_python(values: PyTree) -> bool:
+    """Whether a program of these would call the host. To keep it would keep the user's data."""
+    nodes = filter(_is_python, jax.tree.leaves(values, is_leaf=_is_python))
+    return any(isinstance(node, to_host.Function) or node.callbacks for node in nodes)
+
+
+class Place(NamedTuple):
+    """Where a plain call runs."""
+
+    # The one device that its inputs are committed to, if there is one.
+    device: Any
+    is_cpu: bool
+    # Whether it is a single CPU device, whose arrays NumPy can read without a copy.
+    is_local: bool
+
+    def read(self, values: T) -> T:
+        """`values`, in a form that is cheap to take apart."""
+        is_plain = lambda a: (
+            self.is_local and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
+        )
+        return jax.tree.map(lambda a: np.asarray(a) if is_plain(a) else a, values)
+
+    def shapes(self, values: PyTree) -> PyTree:
+        """What to compile a `Program` for, if it can be compiled ahead."""
+        sharding = self.device and jax.sharding.SingleDeviceSharding(self.device)
+
+        def shape(a: Any) -> Any:
+            is_ref, aval = isinstance(a, jax.Ref), jax.typeof(a)
+            like = {"sharding": sharding, "weak_type": getattr(aval, "weak_type", False)}
+            return a if is_ref else jax.ShapeDtypeStruct(aval.shape, aval.dtype, **like)
+
+        return jax.tree.map(shape, values) if self.is_local else None
+
+    def put(self, values: T) -> T:
+        """`values`, with NumPy's arrays moved here."""
+        leaves, structure = jax.tree.flatten(values)
+        on_host = [isinstance(a, np.ndarray | np.generic) for a in leaves]
+        moved = iter(
+            jax.device_put([a for a, b in zip(leaves, on_host, strict=True) if b], self.device)
+        )
+        return structure.unflatten(
+            next(moved) if b else a for a, b in zip(leaves, on_host, strict=True)
+        )
+
+
+def placed(values: T) -> tuple[T, Place]:
+    """`values` such that one program can take them, as `jit` takes the arrays it closes over."""
+    leaves, structure = jax.tree.flatten(values)
+    homes = [a.sharding.device_set if getattr(a, "committed", False) else set() for a in leaves]
+    home = max(homes, key=len)
+    if any(own and own != home for own in homes):
+        pairs = zip(leaves, homes, strict=True)
+        values = structure.unflatten(
+            jax.device_get(a) if own and own != home else a for a, own in pairs
+        )
+    devices = home or jax.device_put(np.int32(0)).sharding.device_set
+    has_mesh = any(
+        not jax.typeof(a).sharding.mesh.empty for a in leaves if isinstance(a, jax.Array)
+    )
+    is_alone = len(devices) == 1 and not has_mesh and jax.sharding.get_abstract_mesh().empty
+    first = next(iter(devices))
+    is_cpu = first.platform == "cpu"
+    return values, Place(first if home and is_alone else None, is_cpu, is_cpu and is_alone)
+
+
+class Program:
+    """A function, compiled for arguments `like` these in another thread while the caller goes on.
+
+    With no such arguments it is left to `jit`, which follows shardings that change.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], like: Any, options: dict[str, Any], donated: Any = ()
+    ) -> None:
+        jitted = jax.jit(function, donate_argnums=donated)
+        if like is None:
+            self.run = jitted
+            return
+        thread = concurrent.futures.ThreadPoolExecutor(1)
+        self._compiled = thread.submit(jitted.lower(*like).compile, options)
+        thread.shutdown(wait=False)
+
+    @functools.cached_property
+    def run(self) -> Callable[..., Any]:
+        return self._compiled.result()
+
+
+@jax.tree_util.register_static
+class _Shelf:
+    def __init__(self) -> None:
+        self.programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+
+@jax.jit
+def _shelf() -> _Shelf:
+    """JAX traces this for each set of settings that can shape a program, and frees it with its caches."""
+    return _Shelf()
+
+
+def _is_python(node: Any) -> bool:
+    return isinstance(node, Code | to_host.Function)
+
+
+def _kind(node: Any) -> Any:
+    """What a program must know of one of its inputs."""
+    if isinstance(node, Code):
+        return node.key
+    return jax.typeof(node), node.sharding if getattr(node, "committed", False) else None

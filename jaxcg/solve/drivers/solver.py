@@ -1,0 +1,113 @@
+"""The solver, compiled by itself. It holds no objective, so a new one compiles none of it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import _xla as xla
+from jaxcg._vectors import tree
+from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg.precondition._choice import SMALL
+from jaxcg.solve.call.problem import Problem
+from jaxcg.solve.descent.trial import Request
+from jaxcg.solve.drivers.programs import Place, Program
+from jaxcg.solve.loop.ending import RUNNING
+from jaxcg.solve.loop.loop import Carry
+from jaxcg.solve.result import Result
+
+# What `Solver.open` does with the carry that it is given.
+BEGIN, RENEW, RESUME, KEEP = range(4)
+# A carry below this size is not worth dealing out to threads.
+_SERIAL_BYTES = 2**21
+
+Packed = list[Any]
+# The carry, its next request, and its `Summary` as one array.
+Asked = tuple[Packed, Request, Scalar]
+
+
+class Summary(NamedTuple):
+    """What Python must know after a trip."""
+
+    done: Any
+    is_paused: Any
+    nit: Any
+    # The solver carries the number of a call in place of its `aux`. These are the number of the
+    # next call, and of those that it still needs.
+    call: Any
+    iterate: Any
+    last: Any
+
+
+class Solver:
+    """The programs for problems like one. Each takes the packed problem and the packed carry."""
+
+    def __init__(self, problem: Problem, place: Place) -> None:
+        self._place, self._shapes = place, jax.eval_shape(lambda p: _begun(p), problem)
+        state, most = self._shapes.state, SMALL if place.is_local else 0
+        self.inputs, self.carry = xla.Packing(problem, most), xla.Packing(self._shapes, most)
+        is_serial = tree.byte_size(self._shapes) < _SERIAL_BYTES
+        self._options = xla.options(place.is_cpu, tree.size(state.x) <= SMALL, is_serial)
+
+        self.point, like = state.x, (self.inputs.packed(problem, np), self.blank(problem))
+        request = Request(state.x, problem.objective.box and state.x)
+        # The longest to compile comes first. The others are traced meanwhile.
+        self.step = self._program(self._step, *like, request, state.f, state.direction.g, donated=(1, 2))
+        self.open = self._program(self._open, *like, np.zeros(2, np.int32))
+        self.finish = self._program(self._finish, *like)
+        # Only a subspace that fills up needs this one.
+        self._continue: Program | None = None
+
+    def blank(self, problem: Problem) -> Packed:
+        """A carry with no counts, and any other values."""
+        if not self._place.is_local:
+            return self.carry.packed(jax.jit(_begun)(problem))
+        return self.carry.zeros()
+
+    def continued(self, inputs: Packed, carry: Packed) -> Packed:
+        self._continue = self._continue or self._program(self._continued, inputs, carry, donated=1)
+        return self._continue.run(inputs, carry)
+
+    def _open(self, problem: Problem, packed: Packed, control: Scalar) -> Asked:
+        loop, old, (mode, halt) = problem.loop(), self.carry.unpacked(packed), control
+        # A new start is a renewed one, from a blank carry that has nothing to keep.
+        state = old.state._replace(x=xla.select(mode == BEGIN, problem.start, old.state.x))
+        packed = xla.select(mode == RESUME, self.carry.packed(loop.reopen(*old[:2])), packed)
+        packed = xla.select(mode < RESUME, self.carry.packed(loop.renew(state)), packed)
+        carry = self.carry.unpacked(xla.opaque(packed))
+        return self._asked(problem, xla.select(mode < RESUME, carry, loop.decided(carry, halt)))
+
+    def _step(self, problem: Problem, packed: Packed, request: Request, f: Scalar, g: Vector) -> Asked:
+        def step(asked: Asked) -> Asked:
+            carry = self.carry.unpacked(asked[0])
+            told = problem.loop().tell(carry, asked[1], (f, g, [carry.calls]), RUNNING)
+            return self._asked(problem, told)
+
+        return xla.in_order(step, (packed, request, jnp.zeros(len(Summary._fields), jnp.int32)))
+
+    def _finish(self, problem: Problem, packed: Packed) -> Result:
+        return problem.loop().finish(self.carry.unpacked(packed))
+
+    def _continued(self, problem: Problem, packed: Packed) -> Packed:
+        return self.carry.packed(problem.loop().continued(self.carry.unpacked(packed)))
+
+    def _asked(self, problem: Problem, carry: Carry) -> Asked:
+        loop, calls = problem.loop(), (carry.calls, *carry.state.aux, *carry.last.aux)
+        summary = Summary(carry.done, loop.is_paused(carry), carry.state.nit, *calls)
+        return self.carry.packed(carry), loop.ask(carry), jnp.stack(list(map(jnp.int32, summary)))
+
+    def _program(self, function: Callable[..., Any], *like: Any, donated: Any = ()) -> Program:
+        @functools.wraps(function)
+        def program(*arguments: Any) -> PyTree:
+            with xla.one_form(self._place.is_cpu):
+                return xla.whole(lambda a: function(self.inputs.unpacked(a[0]), *a[1:]), arguments)
+
+        return Program(program, self._place.shapes(like), self._options, donated)
+
+
+def _begun(problem: Problem) -> Carry:
+    loop = problem.loop()
+    return loop.begin(*loop.start(problem.start))

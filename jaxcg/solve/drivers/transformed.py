@@ -1,0 +1,120 @@
+"""A solve under `jit`, `vmap` or `grad`: one `while_loop`, with the objective in it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.extend
+from jax import lax
+
+from jaxcg import _checks as checks
+from jaxcg import _xla as xla
+from jaxcg._vectors.tree import PyTree
+from jaxcg.solve.call import lanes
+from jaxcg.solve.call.options import Options
+from jaxcg.solve.drivers import programs, watch
+from jaxcg.solve.drivers.slices import Job
+from jaxcg.solve.loop.ending import RUNNING
+from jaxcg.solve.result import Result
+from jaxcg.solve.tracing import rules
+from jaxcg.solve.tracing.objective import Objective
+
+
+def is_plain() -> bool:
+    """Whether the caller is under no transformation."""
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        outside = jax.extend.core.find_top_trace(())
+    return jax.extend.core.find_top_trace(()) is outside
+
+
+def is_eager() -> bool:
+    return jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def is_needed(options: Options) -> bool:
+    """Whether Python cannot step in during the solve. Several processes could not agree when to."""
+    if is_plain() and jax.process_count() == 1:
+        return False
+    if options.maxtime is not None:
+        raise ValueError(
+            "maxtime needs a plain call in one process: under jit, vmap or grad the solve cannot "
+            "read the clock. Pass maxiter or maxfev, or use minimize_many for a batch."
+        )
+    if not options.jit:
+        raise ValueError(
+            "jit=False needs a plain call in one process: under jit, vmap or grad, fun must be "
+            "traced. Call minimize outside them, or leave jit=False out."
+        )
+    return True
+
+
+def run(job: Job, objective: Objective, attach: Callable[..., Result]) -> Result:
+    """The result of `job`. `attach(objective, result)` gives it its derivatives."""
+    with watch.unchecked():
+        result = _transformed(_whole, constant(job))
+    if not any(map(checks.is_traced, jax.tree.leaves(objective))):
+        return result
+    bare = _attached(attach, _dereferenced(objective), replace(result, state=None))
+    return replace(bare, state=result.state)
+
+
+def constant(values: PyTree) -> PyTree:
+    """`values`, hidden from differentiation."""
+    is_array = lambda a: checks.is_traced(a) and not isinstance(a, jax.Ref)
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_array(a) else a, values)
+
+
+def _dereferenced(values: PyTree) -> PyTree:
+    """`values` with what each reference holds now, since derivative rules take only arrays."""
+    return jax.tree.map(lambda a: a[...] if isinstance(a, jax.Ref) else a, values)
+
+
+def _attached(attach: Callable[..., Result], objective: PyTree, result: Result) -> Result:
+    described = None if _is_under_jit() else rules.described(objective)
+    if described is None:
+        return attach(objective, result)
+    return _transformed(_apply, attach, described, result)
+
+
+def _is_under_jit() -> bool:
+    """Under `jit` even a constant is traced, and the caller keeps the program."""
+    return checks.is_traced(jax.device_put(0))
+
+
+def _transformed(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    if _is_under_jit():
+        return function(*arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    make = lambda: jax.jit(lambda leaves: function(*structure.unflatten(leaves)))
+    return (
+        make() if programs.calls_python(arguments) else programs.kept((function, structure), make)
+    )(leaves)
+
+
+def can_be_one_kernel(work: PyTree) -> bool:
+    """Whether the functions in `work` have no effects, and call neither the host nor a library."""
+    is_apart = lambda code: code.jaxpr.effects or code.cost.calls_a_library
+    return not (programs.calls_python(work) or any(map(is_apart, programs.codes(work))))
+
+
+def _whole(job: Job) -> Result:
+    def solve(job: Job) -> Result:
+        carry = job.advance(job.begin(), None, RUNNING)
+        return job.with_state(job.finish(carry), carry)
+
+    if any(code.jaxpr.effects for code in programs.codes(job)):
+        # Our rules for `vmap` would hide its axis names, and JAX cannot batch a choice by platform
+        # that holds a reference. Either form is right on any device.
+        with xla.one_form(jax.default_backend() == "cpu"):
+            return xla.whole(solve, job)
+    run = functools.partial(xla.whole, solve, is_tiny=job.is_tiny and can_be_one_kernel(job))
+    result = (lanes.in_turns(run, job.matrix_bytes) if job.matrix_bytes else run)(job)
+    if not is_eager():
+        # `checkify` cannot see through those rules either. Without it this call is never compiled.
+        job.call_at(result)
+    return result
+
+
+def _apply(attach: Callable[..., Result], *arguments: PyTree) -> Result:
+    return attach(*arguments)
