@@ -8,14 +8,15 @@ GPU_BIN := .venv-gpu/bin
 # The tests start dozens of processes, and without bytecode each takes twice as long to import JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs cutest speed methods training bounded stiff defaults models constrained gpu-program
+.PHONY: demo test test-all waiting lint docs cutest speed methods training bounded stiff defaults models constrained gpu-program
 
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/with-test
+test: ONLY := -m "not long"
+test test-all: $(VENV)/with-test
 	@$(BIN)/python -c "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ONLY) $(ARGS)
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -33,6 +34,9 @@ speed: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.workloads $(ARGS)
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.preconditioners $(ARGS)
+
+waiting: $(VENV)/with-benchmarks
+	$(BIN)/python -m benchmarks.waiting $(ARGS)
 
 methods: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.methods $(ARGS)

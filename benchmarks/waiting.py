@@ -69,7 +69,10 @@ def session(solver, rows, is_brief):
 
 def in_new_process(solver, rows, cache=None):
     code = f"import json, benchmarks.waiting as w; print(json.dumps(w.session{solver, rows, bool(cache)}))"
-    settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     environment = os.environ | (settings if cache else {})
     return json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment))
 

@@ -3,16 +3,19 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 import jax
 import pytest
+
+from jaxcg.solve.drivers import programs
 
 # The suite's time is compilation. These flags cut it to a third.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
-
+MAPS = Path("/proc/self/maps")
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -37,10 +40,25 @@ def lenient():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture
+def accelerator(monkeypatch):
+    """A plain call goes as it would on an accelerator."""
+    monkeypatch.setattr(programs, "_is_cpu", lambda device: False)
+
+
+@pytest.fixture(params=["python", "while_loop"])
+def driver(request):
+    """Each of the two drivers of a plain call."""
+    if request.param == "while_loop":
+        request.getfixturevalue("accelerator")
+
+
+@pytest.fixture(autouse=True)
 def _free_programs():
+    """Linux lets a process map 65,530 regions, and a compiled solver takes a thousand."""
     yield
-    jax.clear_caches()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

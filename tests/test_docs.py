@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, lenient):
     text, names = page.read_text(), {"__name__": "page"}
@@ -28,6 +29,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
             exec(compile(block, page.name, "exec"), names)
 
 
+@pytest.mark.long
 def test_the_docstrings_examples_run():
     modules = [found.name for found in pkgutil.walk_packages(jaxcg.__path__, "jaxcg.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in modules]

@@ -21,6 +21,7 @@ EXPECTED = {
     "curve_fits": r"20000 problems: 20000 CONVERGED.*rate: [01]\.",
     "tune_penalty": r"Converged.*gives 0\.3.*gives 0\.0",
     "checkpoint": r"After 30 iterations: Ran out.*Converged.*without a stop: True",
+    "chunks": r"Converged.*slopes: \[ 1\. +-2\.",
     "devices": r"(.*?success True){5}",
 }
 
@@ -30,6 +31,7 @@ def test_no_example_is_left_out():
     assert {path.stem for path in ROOT.glob("examples/*.py")} == {*EXPECTED, "many_hosts"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", EXPECTED)
 def test_an_example_runs(name, tmp_path):
     options = {"physics_informed": ["--width", "3"], "deblur": ["--side", "64"]}.get(name, [])

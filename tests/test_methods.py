@@ -42,6 +42,7 @@ def families():
     return list(found.values())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("names", families(), ids=" ".join)
 def test_every_method_solves_a_batch_of_pytrees_through_both_faces(names, dtype):
     methods = [jaxcg.methods.get(name) for name in names]
@@ -63,10 +64,11 @@ def test_every_method_solves_a_batch_of_pytrees_through_both_faces(names, dtype)
         np.testing.assert_allclose(leaf.T - centres, 0, atol=2e-4)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_both_faces_take_a_method_by_its_name_in_any_case(name):
-    _, answers = jax.eval_shape(lambda centre: through_both_faces(name.upper(), centre), 0.5)
-    assert jax.tree.structure(answers) == jax.tree.structure((start(), start()))
+def test_both_faces_take_a_method_by_its_name_in_any_case():
+    assert all(jaxcg.methods.get(name.upper()) == jaxcg.methods.get(name) for name in NAMES)
+    success, answers = through_both_faces("PRP+", 0.5)
+    assert success
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(answers)), 0.5, atol=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ def has_pictures(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.long
 @each_notebook
 def test_it_runs_at_a_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCG_QUICK", "1")

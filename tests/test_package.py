@@ -60,6 +60,7 @@ SOLVE_LAYERS = [
     "loop",
     "domain",
     "call",
+    "drivers",
     "many",
     "minimize batch monitor __init__",
 ]

@@ -13,7 +13,7 @@ import jaxcg
 
 TARGETS = np.linspace(1, 3, 16).reshape(4, 4)
 FEATURES = ["progress", "callback", "history", "resume", "has_aux", "preconditioner"]
-SETTINGS = ["jit", "vmap", "grad", "minimize_many", "automatic mesh", "explicit mesh"]
+SETTINGS = ["plain", "jit", "vmap", "grad", "minimize_many", "automatic mesh", "explicit mesh"]
 
 
 def fun(x, t):
@@ -32,7 +32,8 @@ def solver(minimize, features, seen):
         options = {name: options[name] for name in features if name in options}
         objective = (lambda x, t: (fun(x, t), jnp.exp(x))) if "has_aux" in features else fun
         if "resume" in features:
-            options["resume"] = jaxcg.minimize(fun, 0 * t, t, gtol=1e-9, maxiter=2).state
+            same = {key: options[key] for key in ("has_aux", "preconditioner")}
+            options["resume"] = minimize(objective, 0 * t, t, gtol=1e-9, maxiter=0, **same).state
         return minimize(objective, 0 * t, t, gtol=1e-9, **options)
 
     return solve
@@ -57,9 +58,7 @@ def run(setting, solve):
             result = solve(targets)
             assert result.x.sharding.is_equivalent_to(targets.sharding, 2)
             return result
-    return {"jit": jax.jit(solve), "vmap": jax.vmap(solve), "minimize_many": solve}[setting](
-        TARGETS
-    )
+    return {"jit": jax.jit(solve), "vmap": jax.vmap(solve)}.get(setting, solve)(TARGETS)
 
 
 def check(result, features, seen, capsys):
@@ -77,17 +76,26 @@ def check(result, features, seen, capsys):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("feature", FEATURES)
-def test_features_work_in_pairs(feature, setting, capsys):
+def test_the_features_work_together_in_each_setting(setting, capsys):
     seen, many = [], setting == "minimize_many"
-    solve = solver(jaxcg.minimize_many if many else jaxcg.minimize, [feature], seen)
-    if many and feature == "resume":
-        with pytest.raises(ValueError, match="minimize_many cannot resume.*vmap"):
-            run(setting, solve)
-    else:
-        check(run(setting, solve), [feature], seen, capsys)
+    features = [name for name in FEATURES if not (many and name == "resume")]
+    solve = solver(jaxcg.minimize_many if many else jaxcg.minimize, features, seen)
+    check(run(setting, solve), features, seen, capsys)
 
 
+@pytest.mark.parametrize("setting", ["minimize_many", "explicit mesh"])
+def test_without_a_callback_they_work_in_slices(setting, capsys):
+    features, many = ["progress", "history", "has_aux", "preconditioner"], "many" in setting
+    solve = solver(jaxcg.minimize_many if many else jaxcg.minimize, features, [])
+    check(run(setting, solve), features, [], capsys)
+
+
+def test_a_batch_cannot_resume():
+    with pytest.raises(ValueError, match="minimize_many cannot resume.*vmap"):
+        jaxcg.minimize_many(fun, TARGETS, TARGETS, resume={})
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
 @pytest.mark.parametrize("pooled", [False, True], ids=["vmap", "minimize_many"])
 def test_they_work_together_on_a_batch_over_part_of_a_mesh(kind, pooled, capsys):

@@ -11,7 +11,7 @@ import pytest
 import jaxcg
 from benchmarks.real import images
 from jaxcg import Status
-from jaxcg.solve.call import slices
+from jaxcg.solve.drivers import slices, watch
 from tests.common import rosenbrock
 
 START = np.array([-1.2, 1.0, -1.2, 1.0])
@@ -48,10 +48,11 @@ def test_short_steps_against_a_wall_do_not_meet_ftol():
 def clock(monkeypatch):
     """One second passes at each look at the clock."""
     ticks = itertools.count()
-    monkeypatch.setattr(slices, "time", types.SimpleNamespace(perf_counter=lambda: next(ticks)))
+    for module in slices, watch:
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: next(ticks)))
 
 
-@pytest.mark.usefixtures("clock")
+@pytest.mark.usefixtures("clock", "driver")
 def test_a_solve_that_runs_out_of_time_resumes_as_if_it_had_not():
     whole = jaxcg.minimize(rosenbrock, START, gtol=1e-8)
     part = jaxcg.minimize(rosenbrock, START, gtol=1e-8, options={"maxtime": 30})

@@ -101,7 +101,7 @@ def placed(values: T) -> tuple[T, Place]:
     )
     is_alone = len(devices) == 1 and not has_mesh and jax.sharding.get_abstract_mesh().empty
     first = next(iter(devices))
-    is_cpu = first.platform == "cpu"
+    is_cpu = _is_cpu(first)
     return values, Place(first if home and is_alone else None, is_cpu, is_cpu and is_alone)
 
 
@@ -137,6 +137,10 @@ class _Shelf:
 def _shelf() -> _Shelf:
     """JAX traces this for each set of settings that can shape a program, and frees it with its caches."""
     return _Shelf()
+
+
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
 
 
 def _is_python(node: Any) -> bool:

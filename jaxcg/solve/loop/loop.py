@@ -214,7 +214,7 @@ class Loop:
         cause = xla.once(jnp.where(carry.cause == RUNNING, cause, carry.cause))
         spare = limits.allow(carry.calls + 2 + self._calls_to_land(state))
         stage = ending.next_stage(carry.stage, cause, state, carry.last_is_best, spare)
-        after = carry._replace(cause=cause, stage=stage)
+        after = carry._replace(cause=cause, stage=xla.once(stage))
         if self.judge.box is None:
             return after
         ends = after.done & (carry.stage != code(Stage.LAND)) & (cause != code(Cause.NOT_FINITE))

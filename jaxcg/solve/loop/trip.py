@@ -73,6 +73,7 @@ def tell(
     counted = sight(parts, state._replace(nit=state.nit + (stepped & ~was_away).astype(jnp.int32)))
     watched = judge.after_step(verdict, counted, _step(judge, before, state, event))
     verdict, confirms = xla.select(event.moved, watched, (verdict, no))
+    verdict = verdict._replace(cause=xla.once(verdict.cause), phase=xla.once(verdict.phase))
     resets = answer.retries & (verdict.failures >= FORGET_AFTER)
     state = state.restarting((resets, Phase.RESET), (xla.once(confirms), Phase.CONFIRM))
     if judge.examines:
@@ -84,7 +85,7 @@ def tell(
     if judge.examines and judge.follows_valleys:
         state = state.moving(*judge.push(verdict, at, trial, terms))
     nit = state.nit + (event.alpha > 0).astype(jnp.int32)
-    return state._replace(nit=nit), verdict, event, is_best
+    return state._replace(nit=nit, phase=xla.once(state.phase)), verdict, event, is_best
 
 
 def sight(parts: Parts, state: State) -> Sight:

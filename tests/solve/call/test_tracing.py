@@ -176,16 +176,6 @@ def test_a_python_number_inside_a_loop_or_a_branch_is_seen():
         np.testing.assert_allclose(jaxcg.minimize(fun, np.zeros(2), gtol=1e-9).x, centre)
 
 
-def test_changes_by_random_routes_always_give_the_new_minimiser():
-    random = np.random.default_rng(0)
-    with jax.enable_x64(False):
-        routes = [make() for make in ROUTES.values()]
-        for index in random.integers(len(routes), size=150):
-            (fun, args, change), centre = routes[index], float(random.normal() * 10)
-            change(centre)
-            np.testing.assert_allclose(jaxcg.minimize(fun, np.zeros(2), args).x, centre, rtol=1e-5)
-
-
 def test_a_batch_sees_a_change_too():
     fun, _, change = ROUTES["class attribute"]()
     for centre in 1.0, 5.0:

@@ -196,6 +196,41 @@ def test_states_stored_in_format_2_go_on_from_every_phase():
     assert results.success.all()
 
 
+FORMAT_3 = {
+    "bounded": {"bounds": jaxcg.Bounds(-2.0, 0.2)},
+    "subspace": {"x0": np.zeros(12), "preconditioner": precondition.subspace(6)},
+    "constrained": {
+        "constraints": jaxcg.Constraint(
+            lambda x, a: jnp.stack([x.sum(), x @ x]), [1, -np.inf], [1, 4]
+        )
+    },
+    "manifold": {"manifold": jaxcg.manifolds.sphere()},
+    "tree": {
+        "fun": lambda p, a: (
+            rosenbrock(jnp.concatenate([p["a"].ravel(), p["b"]]), a),
+            {"first": p["b"][0]},
+        ),
+        "x0": {"a": np.zeros((2, 2)), "b": np.zeros(3)},
+        "has_aux": True,
+    },
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["plain", "converged", "probe", "kick", "constrained, converged", *FORMAT_3]
+)
+def test_states_stored_in_format_3_go_on(name):
+    """Never write this file again. Its default solves stopped where their names say."""
+    stored = pickle.loads(gzip.decompress((ROOT / "tests/data/format_3.pickle.gz").read_bytes()))
+    state = stored["states"][name]
+    (arrays,) = state["format_3"]["auto"].values()
+    call = {"fun": rosenbrock, "x0": START, "args": 0.3} | FORMAT_3.get(name.split(",")[0], {})
+    resumed, whole = jaxcg.minimize(**call, resume=state), jaxcg.minimize(**call)
+    assert resumed.success and resumed.nit >= arrays["nit"] and stored["result"].message
+    assert resumed.fun == pytest.approx(whole.fun, rel=1e-7)
+    assert 0 < resumed.nfev - arrays["nfev"] < whole.nfev + 10
+
+
 def test_pickles_of_the_first_release_open_and_go_on():
     """Never write this file again. Its solves and Optax loops have taken six steps."""
     stored = pickle.loads(gzip.decompress((ROOT / "tests/data/format_1.pickle.gz").read_bytes()))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg.solve.call import program
+from jaxcg.solve.drivers import programs
 
 
 def ridge(x, penalty):
@@ -33,12 +33,15 @@ def test_a_sweep_of_penalties_compiles_once(call, compilations):
         fun, args = call(penalty)
         result = jaxcg.minimize(fun, np.full(3, i), args, gtol=1e-9 / (1 + i), maxiter=50 + i)
         np.testing.assert_allclose(result.x, 1 / (1 + penalty))
-    assert len(compilations) <= 1
+        if i == 0:
+            compilations.clear()
+    assert not compilations
 
 
 def test_a_new_callback_or_a_new_but_equal_method_compiles_nothing(compilations):
     for _ in range(3):
         seen = []
+        compilations.clear()
         result = jaxcg.minimize(
             ridge,
             np.zeros(3),
@@ -48,7 +51,7 @@ def test_a_new_callback_or_a_new_but_equal_method_compiles_nothing(compilations)
             callback=lambda iterate, seen=seen: seen.append(iterate),
         )
         assert len(seen) == int(result.nit) > 0
-    assert len(compilations) == 1
+    assert not compilations
 
 
 def test_a_second_gradient_compiles_nothing(compilations):
@@ -68,9 +71,10 @@ def test_a_failed_call_changes_no_later_one(compilations):
     with pytest.raises(TypeError, match="incompatible shapes"):
         jaxcg.minimize(fun, np.zeros(3), 1.0)
     size[0] = 3
-    for penalty in 1.0, 2.0, 3.0:
+    for penalty in 1.0, 2.0:
+        compilations.clear()
         np.testing.assert_allclose(jaxcg.minimize(fun, np.zeros(3), penalty).x, 1 / (1 + penalty))
-    assert len(compilations) <= 1
+    assert not compilations
 
 
 @pytest.mark.parametrize("make", [np.ones, jnp.ones], ids=["numpy", "jax"])
@@ -92,8 +96,41 @@ def test_no_data_is_kept(make, wrap):
     assert not any(array.size == 50_000 for array in jax.live_arrays())
 
 
-def test_the_cache_is_bounded():
-    assert program._kept.cache_info().maxsize <= 100
+def test_a_model_that_its_own_derivative_rule_closes_over_is_freed():
+    class Model:
+        def __init__(self):
+            self.centre, self.f = np.ones(3), jax.jit(self._f)
+
+        def _f(self, x):
+            square = jax.custom_vjp(lambda x: jnp.sum((x - self.centre) ** 2))
+            square.defvjp(lambda x: (square(x), x), lambda x, c: (2 * c * (x - self.centre),))
+            return square(x)
+
+    model = Model()
+    assert jaxcg.minimize(model.f, np.zeros(3)).success
+    model = weakref.ref(model)
+    gc.collect()
+    assert model() is None
+
+
+def test_programs_are_freed_when_they_grow_old_and_with_the_caches_of_jax():
+    Kept = type("Kept", (), {})
+    kept = [weakref.ref(programs.kept(i, Kept)) for i in range(programs.MOST_KEPT + 1)]
+    assert kept[0]() is None and kept[1]() is not None
+    jax.clear_caches()
+    gc.collect()
+    assert kept[-1]() is None
+
+
+def test_a_new_formula_size_or_tree_compiles_only_itself_and_a_resume_nothing(compilations):
+    jaxcg.minimize(ridge, np.zeros(3), 1.0)
+    cosh = lambda p: sum(jnp.sum(jnp.cosh(a - 1.25)) for a in jax.tree.leaves(p))
+    for x0 in np.zeros(7), {"a": np.zeros((2, 5)), "b": 0.0}, [np.zeros(1)] * 20:
+        compilations.clear()
+        part = jaxcg.minimize(cosh, x0, maxiter=2)
+        result = jaxcg.minimize(cosh, x0, resume=part.state)
+        assert len(compilations) == 1 and result.success
+        np.testing.assert_allclose(np.concatenate(jax.tree.leaves(result.x), axis=None), 1.25)
 
 
 def test_a_closed_over_tracer_does_not_leak():

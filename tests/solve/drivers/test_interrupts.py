@@ -10,7 +10,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.solve.call import slices
+from jaxcg.solve.drivers import slices
 from tests.common import rosenbrock
 
 START = np.full(3000, -1.0)
@@ -34,10 +34,10 @@ def python_handles_ctrl_c():
     signal.signal(signal.SIGINT, previous)
 
 
-@pytest.mark.parametrize("progress", [False, True])
-def test_ctrl_c_stops_a_solve_and_loses_no_work(progress):
+@pytest.mark.usefixtures("driver")
+def test_ctrl_c_stops_a_solve_and_loses_no_work():
     def solve(maxiter, resume=None):
-        options = {"method": "hz", "gtol": 0.0, "progress": progress, "resume": resume}
+        options = {"method": "hz", "gtol": 0.0, "progress": True, "resume": resume}
         return jaxcg.minimize(rosenbrock, np.tile(START, 20), maxiter=maxiter, **options)
 
     result = interrupted(solve)
@@ -55,6 +55,7 @@ def test_ctrl_c_stops_a_batch_with_a_result_for_each_problem():
     np.testing.assert_allclose(results.fun, jax.vmap(rosenbrock)(results.x))
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_the_length_of_a_slice_changes_nothing(monkeypatch):
     def solve():
         return jaxcg.minimize(rosenbrock, START, maxiter=40, history=True)
