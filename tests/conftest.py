@@ -57,7 +57,7 @@ def driver(request):
 def _free_programs():
     """Linux lets a process map 65,530 regions, and a compiled solver takes a thousand."""
     yield
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 45_000:
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
 
 

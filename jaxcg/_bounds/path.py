@@ -12,9 +12,10 @@ import jax.numpy as jnp
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
+from jaxcg._codes import code
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import Outcome, Point, SearchState, code, decreases
+from jaxcg.search._machine import Outcome, Point, SearchState, decreases
 
 _ARMIJO = 1e-4
 # The search goes farther while the path keeps at least this part of its first slope.

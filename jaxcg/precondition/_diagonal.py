@@ -25,6 +25,12 @@ def ones_like(g: Vector) -> Vector:
     return [jnp.ones_like(leaf.real) for leaf in g]
 
 
+def squares(scales: Vector) -> Vector:
+    """The diagonal for variables of these scales."""
+    relative = tree.scale(tree.ratio(1, tree.max_norm(scales)), scales)
+    return [_bounded(abs(a) ** 2 / tree.epsilon(a.dtype)) for a in relative]
+
+
 def times(a: Vector, b: Vector) -> Vector:
     return [u * v for u, v in zip(tree.cast_like(a, b), b, strict=True)]
 

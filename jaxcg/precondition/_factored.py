@@ -21,7 +21,7 @@ _ALIKE, _STEEP = 0.15, 0.03
 class FactoredMemory(NamedTuple):
     factor: Array
     learnt: Scalar
-    # The diagonal factor that stands in until the first step.
+    # The diagonal factor that stands in until the first step. Measured entries are negative.
     scales: Array
 
 
@@ -37,9 +37,13 @@ class Factored(Dense):
         matrix, learnt = super().init(g)
         return FactoredMemory(matrix, learnt, matrix[0] + 1)
 
+    def rescaled(self, memory: FactoredMemory, scales: Vector) -> FactoredMemory:
+        return memory._replace(scales=-join(scales))
+
     def read(self, memory: FactoredMemory, secant: Secant, both: list[Array]) -> Reading:
         J, learnt = memory.factor, memory.learnt
-        scales = jnp.where(secant.usable, memory.scales, _first_scales(join(secant.x), both[0]))
+        stay = secant.usable | jnp.any(memory.scales < 0)
+        scales = jnp.where(stay, memory.scales, _first_scales(join(secant.x), both[0]))
         Jg, Jy = xla.select(learnt, xla.each_times(both, J), [scales * v for v in both])
         Hg, Hy = xla.select(learnt, xla.each_times([Jg, Jy], J.T), [scales * Jg, scales * Jy])
 

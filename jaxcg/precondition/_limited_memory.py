@@ -54,6 +54,9 @@ class LimitedMemory(Preconditioner):
     def cleared(self, memory: LimitedMemoryState, condition: Scalar) -> LimitedMemoryState:
         return _ring.cleared(memory, condition)
 
+    def rescaled(self, memory: LimitedMemoryState, scales: Vector) -> LimitedMemoryState:
+        return memory._replace(diagonal=_diagonal.squares(scales)) if self.rescale else memory
+
     def advance(
         self, memory: LimitedMemoryState, secant: Secant
     ) -> tuple[Metric, LimitedMemoryState]:

@@ -83,6 +83,10 @@ class Preconditioner(abc.ABC):
         """`memory`, emptied if `condition` holds."""
         return memory
 
+    def rescaled(self, memory: PyTree, scales: Any) -> PyTree:
+        """`memory`, such that once cleared it starts from the squares of `scales`, if it can."""
+        return memory
+
     def followed(self, memory: PyTree, site: Site) -> tuple[PyTree, Scalar | int]:
         """`memory` for a new point, and the Hessian-vector products that it took."""
         return memory, 0

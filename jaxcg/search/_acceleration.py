@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _xla as xla
+from jaxcg._codes import code
 from jaxcg._vectors.tree import Scalar
 from jaxcg.search._interpolate import secant_fraction
-from jaxcg.search._machine import Line, LineSearch, Outcome, Point, SearchState, check, code
+from jaxcg.search._machine import Line, LineSearch, Outcome, Point, SearchState, check
 
 # Stages of our own. Those of the inner search are not negative.
 _LEAPING, _RETURNING = np.int32(-1), np.int32(-2)

@@ -6,13 +6,14 @@ evaluates at `state.alpha` and calls `update` until `state.outcome` says to stop
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _checks as checks
 from jaxcg import _xla as xla
+from jaxcg._codes import code, first_of
 from jaxcg._vectors.tree import Scalar
 from jaxcg.search import _noise
 
@@ -24,17 +25,6 @@ class Outcome(enum.IntEnum):
     SEARCHING = 1
     FAILED = 2
     UNBOUNDED = 3
-
-
-def code(member: enum.IntEnum) -> np.int32:
-    return np.int32(member.value)
-
-
-def first_of(*cases: tuple[Scalar, enum.IntEnum], otherwise: Any) -> Scalar:
-    """The code of the first case that holds."""
-    for condition, member in reversed(cases):
-        otherwise = jnp.where(condition, code(member), otherwise)
-    return otherwise
 
 
 class Point(NamedTuple):

@@ -46,8 +46,8 @@ _TEXTS = {
         "Compare it with jax.grad or with finite differences."
     ),
     Cause.ROUNDING: (
-        "No further progress: the gradient is as small as rounding lets it become. "
-        "If you passed a gtol, loosen it or leave it out."
+        "No further progress: the gradient becomes no smaller, as when rounding limits it. "
+        "If you passed a gtol, loosen it, or leave it out to have the cause looked for."
     ),
     Cause.NARROW_VALLEY: (
         "No further progress: x lies in a valley too narrow to follow at this precision, "

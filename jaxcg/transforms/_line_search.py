@@ -9,12 +9,13 @@ import optax
 from jax import lax
 
 from jaxcg import _xla as xla
+from jaxcg._codes import code
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.search import approximate_wolfe
-from jaxcg.search._machine import LineSearch, Outcome, blank, check, code
+from jaxcg.search._machine import LineSearch, Outcome, blank, check
 from jaxcg.step import Rule
 from jaxcg.transforms._arguments import Variables, require
 from jaxcg.transforms._searching import searched

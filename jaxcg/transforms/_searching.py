@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxcg import _xla as xla
 from jaxcg._bounds import path
 from jaxcg._bounds.box import Box
+from jaxcg._codes import code
 from jaxcg._vectors import scaling, tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.direction import Direction, Move
 from jaxcg.search import _line
-from jaxcg.search._machine import Line, LineSearch, Outcome, SearchState, blank, code, point
+from jaxcg.search._machine import Line, LineSearch, Outcome, SearchState, blank, point
 
 
 class _Trial(NamedTuple):

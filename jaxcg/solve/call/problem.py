@@ -85,9 +85,7 @@ class Problem:
         box = box and box.stacked(objective.stacking, self.x)
         direction = self.method.direction(self.start, objective, box, self.count)
         metric, eps = direction.preconditioner, objective.eps
-        # In float32 a valley can be too narrow for the probes to see. In float64 that is rare.
-        follows_valleys = metric.has_matrix and eps > tree.epsilon(np.float64)
-        judge = Judge(gtol, ftol, box, eps, objective.supplies_gradient, follows_valleys)
+        judge = Judge(gtol, ftol, box, eps, objective.supplies_gradient, metric.has_matrix)
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.
         suffices = judge.meets_gtol if metric.has_matrix and not judge.examines else None

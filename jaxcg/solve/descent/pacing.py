@@ -8,11 +8,12 @@ local quadratic, free of noise.
 
 import jax.numpy as jnp
 
+from jaxcg._codes import code
 from jaxcg._vectors.tree import Scalar
 from jaxcg.search._bracket import CAUTIOUS_TRIALS, STEADY
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
-from jaxcg.search._machine import Outcome, Point, SearchState, code
-from jaxcg.solve.descent.progress import Progress
+from jaxcg.search._machine import Outcome, Point, SearchState
+from jaxcg.solve.descent.progress import Progress, least_size
 from jaxcg.solve.descent.state import Phase, State
 
 # A smooth function is quadratic to √eps over the shortest trial. If it misses by this
@@ -26,20 +27,18 @@ _STILL_STEEP = 1e-3
 FAIR_TRIALS = 5
 
 
-def unit_length(progress: Progress) -> Scalar:
-    """What a variable near zero is rounded like: 1, or less if x was never as large."""
-    return jnp.where(progress.x_largest > 0, jnp.minimum(progress.x_largest, 1), 1)
-
-
-def is_short(state: State, alpha: Scalar, eps: float) -> tuple[Scalar, Scalar]:
+def is_short(state: State, before: State, alpha: Scalar, eps: float) -> tuple[Scalar, Scalar]:
     """Whether the step that led to `state` was negligible, and whether it crept.
 
     Where f is smooth, a step below the shortest trial is interpolated. One that had to be searched
     for creeps, as along a kink, and its gain is no progress.
     """
     progress = state.progress
-    length, least = alpha * progress.d_norm, eps * unit_length(progress)
-    negligible = (alpha <= _NEGLIGIBLE * eps**0.5 * progress.shortest) | (length <= least)
+    length, gain = alpha * progress.d_norm, -alpha * before.direction.slope * before.unit
+    # At an answer of zero, steps never become small beside x. So they are measured by what x was.
+    is_spent = gain.astype(state.f.dtype) <= eps * least_size(abs(progress.f_start - state.f), eps)
+    is_spent &= length <= eps * jnp.minimum(progress.x_largest, 1)
+    negligible = (alpha <= _NEGLIGIBLE * eps**0.5 * progress.shortest) | is_spent
     is_steep = state.exact & (state.g_norm > _STILL_STEEP * progress.g_start)
     return negligible, is_steep & (length > 0) & (length < eps**0.5 * progress.along)
 

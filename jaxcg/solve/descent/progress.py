@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _xla as xla
 from jaxcg._vectors.tree import Scalar, library
 
 # The gradient has fallen when it is below its lowest by this factor.
 _NEW_LOW = 0.8
 # The descent gives up after this many idle iterations, plus as many as came before them: a
 # problem that took long also has long stretches without a new low.
-_GIVE_UP_IDLE = 100
+GIVE_UP = 100
 # Failed searches in a row: the first restarts, the second also clears the memory.
 FORGET_AFTER = 2
 # The bounds on `patience`, and the iterations that add one step to it.
@@ -54,11 +53,6 @@ class Progress(NamedTuple):
     # Evidence that x has stopped moving. At 1 the descent has stalled.
     settled: Scalar
 
-    def renewed(self, condition: Scalar, g_norm: Scalar) -> "Progress":
-        """The record of a stalled descent that tries again. Its lowest gradient may be untrue."""
-        g_low, settled = xla.select(condition, (g_norm, 0), (self.g_low, self.settled))
-        return self._replace(g_low=g_low, settled=settled)
-
     def afresh(self, condition: Scalar) -> "Progress":
         """The record with its lows forgotten, if `condition` holds."""
         values = {"f_low": np.inf, "g_low": np.inf, "idle": 0, "failures": 0, "settled": 0}
@@ -72,6 +66,15 @@ def start(x_norm: Scalar, value_dtype: np.dtype) -> Progress:
     never, far = jnp.full((), jnp.inf, value_dtype), zero + jnp.inf
     lows = (never, far, none, none, none)
     return Progress(never, zero, x_norm, *lows, x_norm, x_norm, zero, zero, zero, far, zero)
+
+
+def least_size(fall: Scalar, eps: float) -> Scalar:
+    """The size of a value on its way to zero: the rounding of its `fall`.
+
+    A start far up a wall must not make it large, so a fall above 1 counts as 1. That only makes a
+    solve go on for longer.
+    """
+    return eps * jnp.minimum(fall, 1)
 
 
 def patience(size: Any, nit: Scalar) -> Scalar:
@@ -103,5 +106,5 @@ def after_move(
 
 def is_exhausted(progress: Progress, g_norm: Scalar, nit: Scalar, tiny: float) -> Scalar:
     """Whether there is nothing left to try. A gradient near `tiny` is about to read as zero."""
-    idle_for_long = progress.idle >= _GIVE_UP_IDLE + (nit - progress.idle)
+    idle_for_long = progress.idle >= GIVE_UP + (nit - progress.idle)
     return (progress.failures > FORGET_AFTER) | idle_for_long | (g_norm < 1024 * tiny)

@@ -4,15 +4,16 @@ import jax.numpy as jnp
 
 from jaxcg import _xla as xla
 from jaxcg._bounds import path
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import scaling, tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search import _line
-from jaxcg.search._machine import Outcome, Point, SearchState, bottomless, code, first_of, point
+from jaxcg.search._machine import Outcome, Point, SearchState, bottomless, point
 from jaxcg.solve.descent import pacing
 from jaxcg.solve.descent.progress import Obstacle, Progress
 from jaxcg.solve.descent.state import STORED, Best, Phase, State
 from jaxcg.solve.descent.stepping import Parts, descent_after, take_step
-from jaxcg.solve.descent.trial import Evaluation, Event, Seen, Terms, Trial
+from jaxcg.solve.descent.trial import Answer, Evaluation, Event, Seen, Trial
 
 # Past this much error in the gradient, the next point is evaluated and not interpolated.
 _MOST_DRIFT = 30
@@ -47,7 +48,7 @@ def trial_of(
 
 
 def advance(
-    parts: Parts, state: State, trial: Trial, terms: Terms, running: Scalar, last_call: Scalar
+    parts: Parts, state: State, trial: Trial, answer: Answer, running: Scalar, last_call: Scalar
 ) -> tuple[State, Event, Scalar]:
     """The state after `trial`, what happened, and whether the trial is the best yet.
 
@@ -55,17 +56,18 @@ def advance(
     leave the best point: no call would be left to go back for its gradient.
     """
     if parts.is_careful:
-        holds = terms.jumps & (state.f <= state.progress.f_start)
+        trial = trial._replace(f=jnp.where(answer.disbelieves, jnp.inf, trial.f))
+        holds = answer.jumps & (state.f <= state.progress.f_start)
         held = state.best._replace(f=state.f, alpha=jnp.zeros_like(state.best.alpha))
         state = state._replace(
-            best=xla.select(holds, held, state.best), progress=state.progress.afresh(terms.jumps)
-        ).restarting((terms.jumps, Phase.CONFIRM))
-    seen, aside = _see(parts, state, trial, terms), terms.is_foreign & ~terms.jumps
+            best=xla.select(holds, held, state.best), progress=state.progress.afresh(answer.jumps)
+        ).restarting((answer.jumps, Phase.CONFIRM))
+    seen, aside = _see(parts, state, trial, answer), answer.is_foreign & ~answer.jumps
     accepted = (seen.search.outcome == code(Outcome.ACCEPTED)) | (seen.fraction != 1)
     moves = ~aside & jnp.where(state.is_in(Phase.SEARCH), accepted, seen.f < jnp.inf)
     counts = running & ~(moves & last_call & ~(seen.is_best & (seen.fraction == 1)))
     steps = xla.once(counts & moves)
-    best = _best(state, seen, running & (seen.f + terms.margin < state.best.f), steps, aside)
+    best = _best(state, seen, running & (seen.f + answer.margin < state.best.f), steps, aside)
     state = state._replace(best=best, nfev=state.nfev + counts.astype(jnp.int32))
 
     def stay() -> tuple[State, Event]:
@@ -78,16 +80,29 @@ def advance(
     steps = xla.once(xla.needing(best.alpha, steps))
     # A step only reads a subspace's basis, so an accelerator has no copy of it to save by waiting.
     like = state.direction[:2] if parts.direction.preconditioner.compresses else state
-    after, event = xla.branch(steps, lambda: take_step(parts, state, seen, terms), stay, like)
+    after, event = xla.branch(steps, lambda: take_step(parts, state, seen, answer), stay, like)
     direction = parts.direction.reviewed(after.direction, event.moved)
     if parts.direction.box is not None:
         is_troubled = (seen.f == jnp.inf) | (after.search.trials >= pacing.FAIR_TRIALS)
         begins = running & (is_troubled | (state.nfev >= _CALLS_ON_THE_BOUNDS))
         after = after._replace(looks_inside=looks_inside(parts, state) | begins)
-    return after._replace(direction=direction), event, seen.is_best
+    after = after._replace(direction=direction)
+    return _retrying(parts, after, answer) if parts.is_careful else after, event, seen.is_best
 
 
-def _see(parts: Parts, state: State, trial: Trial, terms: Terms) -> Seen:
+def _retrying(parts: Parts, state: State, answer: Answer) -> State:
+    """A stalled descent that tries again forgets its lowest gradient, which may be untrue."""
+    progress, metric = state.progress, state.direction.metric
+    progress = xla.select(
+        answer.retries, progress._replace(g_low=state.g_norm, settled=0), progress
+    )
+    rescaled = parts.direction.preconditioner.rescaled(metric, answer.scales)
+    direction = state.direction._replace(metric=xla.select(answer.rescales, rescaled, metric))
+    state = state._replace(progress=progress, direction=direction)
+    return state.restarting((answer.rescales, Phase.RESET))
+
+
+def _see(parts: Parts, state: State, trial: Trial, answer: Answer) -> Seen:
     box, (p, d), bend = parts.direction.box, state.direction[:2], None
     if box is not None:
         bend = path.bend(box, state.x, d, p, state.search.alpha, trial.x, trial.g)
@@ -106,8 +121,8 @@ def _see(parts: Parts, state: State, trial: Trial, terms: Terms) -> Seen:
     f = jnp.where(finite, trial.f, jnp.inf)
     # Of two values that differ only by noise, the later has the better x.
     noise = (state.search.noise * state.unit).astype(f.dtype)
-    ties = (f <= jnp.minimum(state.best.f + noise, state.progress.f_start)) & (terms.margin == 0)
-    is_lowest = ties | state.is_in(Phase.RETURN) | (f + terms.margin < state.best.f)
+    ties = (f <= jnp.minimum(state.best.f + noise, state.progress.f_start)) & (answer.margin == 0)
+    is_lowest = ties | state.is_in(Phase.RETURN) | (f + answer.margin < state.best.f)
     is_best = xla.once(finite & is_lowest)
     if parts.suffices is not None:
         # A trial that is good enough is taken, whatever the search would make of it.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg import _xla as xla
 from jaxcg._bounds.box import clipped
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
 from jaxcg.direction import Direction, DirectionState
-from jaxcg.search._machine import SearchState, blank, code, first_of
+from jaxcg.search._machine import SearchState, blank
 from jaxcg.solve.descent import progress
 from jaxcg.solve.tracing.objective import Objective
 
@@ -91,15 +91,6 @@ class State(NamedTuple):
     def drift_after(self, fraction: Scalar) -> Scalar:
         """Interpolating beyond twice the trial multiplies the error already there."""
         return jnp.abs(1 - fraction) * self.drift + 1
-
-    def moving(self, condition: Scalar, move: Vector) -> "State":
-        """The state that restarts from `x + move`, if `condition` holds."""
-        moved = self._replace(
-            direction=self.direction._replace(d=move),
-            search=self.search._replace(alpha=jnp.ones_like(self.unit)),
-            phase=jnp.full_like(self.phase, code(Phase.CONFIRM)),
-        )
-        return xla.select(condition, moved, self)
 
     def restarting(self, *cases: tuple[Scalar, Phase]) -> "State":
         """The state that restarts in the phase of the first case that holds, if any does."""

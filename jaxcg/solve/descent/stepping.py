@@ -8,16 +8,17 @@ from jax import lax
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import clipped, free_part
+from jaxcg._codes import code
 from jaxcg._vectors import scaling, tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.direction import Direction, DirectionState, Move, Turn
 from jaxcg.search import _line
-from jaxcg.search._machine import Line, LineSearch, Point, code
+from jaxcg.search._machine import Line, LineSearch, Point
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent import pacing
 from jaxcg.solve.descent.progress import FORGET_AFTER, Progress, after_move, patience
 from jaxcg.solve.descent.state import Phase, State
-from jaxcg.solve.descent.trial import Event, Seen, Terms, Trial
+from jaxcg.solve.descent.trial import Answer, Event, Seen, Trial
 from jaxcg.solve.tracing.objective import Objective
 
 # An interpolated gradient this many rounding units of the last is all cancellation.
@@ -41,7 +42,7 @@ class Parts:
     within: Callable[[Vector], Vector] = lambda x: x
 
 
-def take_step(parts: Parts, state: State, seen: Seen, terms: Terms) -> tuple[State, Event]:
+def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[State, Event]:
     """Go to the trial or to the interpolated point, turn, and start a new line."""
     stepped, exact = state.is_in(Phase.SEARCH), seen.fraction == 1
     alpha, slope = seen.fraction * state.search.alpha, jnp.where(exact, seen.slope, 0)
@@ -69,15 +70,18 @@ def take_step(parts: Parts, state: State, seen: Seen, terms: Terms) -> tuple[Sta
             low=Point(alpha, _line.in_unit(point.f - state.f, state.unit), slope), noise=noise
         ),
         progress=state.progress._replace(failures=failures),
+        nit=state.nit + ((alpha > 0) & ~answer.is_away).astype(jnp.int32),
         nfev=state.nfev + hessian_calls,
         nhev=state.nhev + hessian_calls + turn.products,
     )
     cold = ~stepped | turn.broke
     if parts.direction.preconditioner.natural:
         # A new look at the same point leaves a learnt metric as good as it was.
-        cold &= ~state.is_in(Phase.CONFIRM) | terms.jumps | forget | turn.broke
-    moved = moved._replace(progress=_progress(parts, moved, state, alpha, terms))
-    fraction = jnp.where(terms.jumps, terms.reach, _line.COLD_FRACTION).astype(alpha.dtype)
+        cold &= ~state.is_in(Phase.CONFIRM) | answer.jumps | forget | turn.broke
+    moved = moved._replace(progress=_progress(parts, moved, state, alpha, answer))
+    fraction = jnp.where(answer.jumps, parts.objective.eps**0.25, _line.COLD_FRACTION).astype(
+        alpha.dtype
+    )
     moved = _start_line(parts, moved, state, alpha, cold, fraction)
     return moved, Event(alpha >= 0, alpha, turn.beta, turn.restarted)
 
@@ -144,16 +148,16 @@ def _turn(
     return parts.direction.turn(state.direction, move, arrives)
 
 
-def _progress(parts: Parts, state: State, before: State, alpha: Scalar, terms: Terms) -> Progress:
+def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: Answer) -> Progress:
     noise = rounding(state.f, parts.objective.value_eps)
     if not parts.is_careful:
         return after_move(state.progress, state.f, state.g_norm, noise, True)
-    negligible, creeps = pacing.is_short(state, alpha, parts.objective.eps)
-    counts = (before.progress.f_start == jnp.inf) | terms.jumps | ~negligible
+    negligible, creeps = pacing.is_short(state, before, alpha, parts.objective.eps)
+    counts = (before.progress.f_start == jnp.inf) | answer.jumps | ~negligible
     noise = jnp.where(creeps, parts.objective.eps**0.5 * abs(state.f), noise)
     progress = after_move(state.progress, state.f, state.g_norm, noise, counts)
     is_short = (negligible | creeps) & (alpha > 0)
-    steps = patience(parts.direction.size, state.nit)
+    steps = patience(parts.direction.size, before.nit)
     return progress._replace(settled=pacing.settled(progress, before, is_short, steps))
 
 

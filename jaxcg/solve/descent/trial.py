@@ -35,17 +35,25 @@ class Trial(NamedTuple):
     aux: PyTree
 
 
-class Terms(NamedTuple):
-    """How the descent is to take a trial. By default the trial is the one that it named."""
+class Answer(NamedTuple):
+    """What the verdict tells the descent about a trial. By default it has nothing to say."""
 
-    # The trial was chosen by someone else, and the descent's search knows nothing of it.
+    # The verdict chose the trial, and the descent's search knows nothing of it.
     is_foreign: Any = np.False_
-    # The descent starts again from that trial, with steps of `reach` times the variables. The
-    # point that it leaves becomes the best.
-    jumps: Any = np.False_
-    reach: Any = 0.0
+    # The descent only looks for a way down. If the trial is foreign too, it starts again from there.
+    is_away: Any = np.False_
     # By how much a value must be lower than the best, to replace it.
     margin: Any = 0.0
+    # The value is too good to be true, and counts as not finite.
+    disbelieves: Any = np.False_
+    # The descent has stalled short of a minimum. It is to try again, perhaps with these `scales`.
+    retries: Any = np.False_
+    rescales: Any = np.False_
+    scales: Vector | None = None
+
+    @property
+    def jumps(self) -> Any:
+        return self.is_foreign & self.is_away
 
 
 class Seen(NamedTuple):

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import clipped, free_part
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import PER_STATUS, Cause
 from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.trial import Event

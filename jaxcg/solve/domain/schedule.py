@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _xla as xla
+from jaxcg._codes import code, first_of
 from jaxcg._vectors.tree import Scalar
-from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import PER_STATUS, Cause
 from jaxcg.solve.domain.lagrangian import Weights
 from jaxcg.solve.result import Status

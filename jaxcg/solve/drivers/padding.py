@@ -18,6 +18,7 @@ from jaxcg.precondition._dense import Dense
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.descent.state import State
 from jaxcg.solve.loop import saved
+from jaxcg.solve.stopping.state import Verdict
 
 # A trip passes over a matrix of the padded length, so the smallest problems get a shorter one.
 _LENGTHS = (32, SMALL)
@@ -80,10 +81,10 @@ class Padding:
             problem, x=joined(problem.x, 0), objective=objective, count=np.int32(self.count)
         )
 
-    def state(self, state: State, pads: bool) -> State:
-        """`state` with padding, or without. Every axis of a dense memory runs over the variables."""
+    def states(self, state: State, verdict: Verdict, pads: bool) -> tuple[State, Verdict]:
+        """The states with padding, or without. Each axis of a dense memory is over the variables."""
         if self.length is None:
-            return state
+            return state, verdict
 
         def resized(a: np.ndarray) -> np.ndarray:
             new = np.zeros((self.length if pads else self.count,) * a.ndim, a.dtype)
@@ -91,9 +92,9 @@ class Padding:
             new[part] = a[part]
             return new
 
-        state = saved.with_vectors(self.padded if pads else self.trimmed, state)
+        state, verdict = saved.with_vectors(self.padded if pads else self.trimmed, (state, verdict))
         metric = jax.tree.map(resized, state.direction.metric)
-        return state._replace(direction=state.direction._replace(metric=metric))
+        return state._replace(direction=state.direction._replace(metric=metric)), verdict
 
     def place(self, place: Any) -> Any:
         """Where an entry of the solver's vector lies among the user's variables."""

@@ -55,7 +55,9 @@ class Solver:
         self.point, like = state.x, (self.inputs.packed(problem, np), self.blank(problem))
         request = Request(state.x, problem.objective.box and state.x)
         # The longest to compile comes first. The others are traced meanwhile.
-        self.step = self._program(self._step, *like, request, state.f, state.direction.g, donated=(1, 2))
+        self.step = self._program(
+            self._step, *like, request, state.f, state.direction.g, donated=(1, 2)
+        )
         self.open = self._program(self._open, *like, np.zeros(2, np.int32))
         self.finish = self._program(self._finish, *like)
         # Only a subspace that fills up needs this one.
@@ -80,7 +82,9 @@ class Solver:
         carry = self.carry.unpacked(xla.opaque(packed))
         return self._asked(problem, xla.select(mode < RESUME, carry, loop.decided(carry, halt)))
 
-    def _step(self, problem: Problem, packed: Packed, request: Request, f: Scalar, g: Vector) -> Asked:
+    def _step(
+        self, problem: Problem, packed: Packed, request: Request, f: Scalar, g: Vector
+    ) -> Asked:
         def step(asked: Asked) -> Asked:
             carry = self.carry.unpacked(asked[0])
             told = problem.loop().tell(carry, asked[1], (f, g, [carry.calls]), RUNNING)

@@ -50,13 +50,12 @@ class Run:
     def blank(self, aux: PyTree) -> States:
         """States of the right shapes, with any values."""
         carry = self._solver.carry.unpacked(self._solver.blank(self._problem))
-        return self.padding.state(carry.state, pads=False)._replace(aux=aux), carry.verdict
+        return self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
 
     def resume(self, state: State, verdict: Verdict, has_changed: bool = False) -> None:
         packing, self._auxes = self._solver.carry, {_EARLIER: state.aux}
-        state = self.padding.state(self.place.read(state), pads=True)._replace(
-            aux=[np.int32(_EARLIER)]
-        )
+        states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), verdict))
+        state, verdict = self.padding.states(*states, pads=True)
         carry = packing.unpacked(self._solver.blank(self._problem))
         self._open(
             packing.packed(carry._replace(state=state, verdict=verdict), np),
@@ -87,8 +86,8 @@ class Run:
             result = replace(result, x=x, jac=jac, details=details)
         reported = self._auxes[int(result.aux[0])]
         aux = self._auxes[self.summary.iterate]
-        state = self.padding.state(carry.state, pads=False)._replace(aux=aux)
-        return self.place.put(replace(result, aux=reported)), (state, carry.verdict)
+        states = self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
+        return self.place.put(replace(result, aux=reported)), states
 
     def _open(self, carry: list[Any], mode: int, cause: Cause = Cause.NONE) -> None:
         control = np.array([mode, cause], np.int32)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcg._codes import code, first_of
 from jaxcg._vectors.tree import Scalar
-from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import Phase, State
 

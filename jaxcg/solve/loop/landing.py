@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import PER_STATUS, Cause
 from jaxcg.solve.descent.progress import Progress
 from jaxcg.solve.descent.trial import Trial

@@ -8,9 +8,9 @@ from jax import lax
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import free_part
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code, first_of
 from jaxcg.solve.causes import PER_STATUS, Cause
 from jaxcg.solve.descent import searching
 from jaxcg.solve.descent.state import State, start
@@ -70,7 +70,7 @@ class Loop:
     def start(self, x: Vector) -> tuple[State, Verdict]:
         # XLA would run a solve of constants in its slow interpreter.
         state = start(xla.opaque(x), self.parts.objective, self.parts.direction)
-        return state, verdicts.start(state.f.dtype, state.unit.dtype)
+        return state, verdicts.start(state.f, state.unit, state.direction.g)
 
     def begin(self, state: State, verdict: Verdict) -> Carry:
         zero, record = jnp.zeros((), jnp.int32), self.monitor.start(state)
@@ -86,7 +86,7 @@ class Loop:
 
     def renew(self, state: State, keeps_memory: Scalar | bool = True) -> Carry:
         """The carry that goes on from `state` with another function."""
-        verdict = verdicts.start(state.f.dtype, state.unit.dtype)
+        verdict = verdicts.start(state.f, state.unit, state.direction.g)
         return self.begin(resuming.renewed(self.parts, state, state.x, keeps_memory), verdict)
 
     def resume(self, state: State, verdict: Verdict) -> Carry:
@@ -168,13 +168,8 @@ class Loop:
         g, unstack = tree.scale(unit, g), objective.stacking.unstack
         g_norm = tree.max_norm(free_part(self.judge.box, x, g))
 
-        stalled = (cause // PER_STATUS == code(Status.NO_PROGRESS)) | (cause == code(Cause.MINIMUM))
-        ran_away = infinity.ran_away(state.progress, tree.max_norm(x), f, g_norm, objective.eps)
-        cause = first_of(
-            (self.judge.meets_gtol(x, g, g_norm) & (cause != code(Cause.NOT_FINITE)), Cause.GTOL),
-            (stalled & ran_away, Cause.ENDLESS_FALL),
-            otherwise=cause,
-        )
+        met = self.judge.meets_gtol(x, g, g_norm) & (cause != code(Cause.NOT_FINITE))
+        cause = first_of((met, Cause.GTOL), otherwise=cause)
         marks = infinity.culprit(cause, x, g, state.direction.d, state.progress.f_start - f)
         if (box := self.judge.box) is not None:
             inside = xla.select(carry.is_inside, self.parts.within(x), x)

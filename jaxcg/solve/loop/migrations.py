@@ -36,11 +36,10 @@ def from_format_2(arrays: Mapping[str, Any]) -> dict[str, Any]:
     returns = (arrays["progress-escape-steps"] > 0) | (old == _RETURN)
     phase = jnp.where(returns, np.int32(Phase.RETURN), jnp.asarray(_PHASES, jnp.int32)[old])
     alpha = jnp.where(returns, jnp.maximum(arrays["best-alpha"], 0), arrays["search-alpha"])
-    fresh = by_path({"verdict": verdict.start(arrays["f"].dtype, zero.dtype)})
     gone = ("progress-escape", "progress-probes", "progress-noise", "progress-x_anchor")
     return {
         **{key: array for key, array in arrays.items() if not key.startswith(gone)},
-        **{key: jnp.broadcast_to(array, old.shape) for key, array in fresh.items()},
+        "verdict-phase": 0 * old,
         "verdict-cause": jnp.where(old == _CONVERGED, np.int32(Cause.GTOL), np.int32(Cause.NONE)),
         "phase": phase,
         "looks_inside": old < 0,
@@ -49,4 +48,24 @@ def from_format_2(arrays: Mapping[str, Any]) -> dict[str, Any]:
         "progress-obstacle": 0 * old,
         "progress-x_norm": arrays["progress-x_largest"],
         "progress-along": zero,
+    }
+
+
+def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 3 had other probes. A test that was under way starts again, from the tested point."""
+    old = {key.replace("verdict-inner", "verdict"): a for key, a in arrays.items()}
+    g = [a for key, a in old.items() if key.startswith("direction-g-")]
+    keys = [
+        key.replace("direction-g", "verdict-move") for key in old if key.startswith("direction-g-")
+    ]
+    fresh = by_path({"verdict": verdict.start(old["f"], old["unit"], [])})
+    fresh = {key: jnp.broadcast_to(array, old["f"].shape) for key, array in fresh.items()}
+    returns = old["verdict-phase"] == np.int32(verdict.Phase.ESCAPING)
+    kept = ("verdict-cause", "verdict-g_high", "verdict-retreat", "verdict-window")
+    return {
+        **fresh,
+        **dict(zip(keys, map(jnp.zeros_like, g), strict=True)),
+        **{k: a for k, a in old.items() if k.startswith(kept) or not k.startswith("verdict")},
+        "phase": jnp.where(returns, np.int32(Phase.RETURN), old["phase"]),
+        "search-alpha": jnp.where(returns, jnp.maximum(old["best-alpha"], 0), old["search-alpha"]),
     }

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
+from jaxcg._codes import code
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import Phase, State, start
 from jaxcg.solve.descent.stepping import Parts
@@ -22,7 +22,7 @@ from jaxcg.solve.stopping.verdict import Judge
 
 def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tuple[State, Verdict]:
     """The states to go on from. Any earlier verdict is dropped, and the point is tested again."""
-    fresh = verdicts.start(state.f.dtype, state.unit.dtype)
+    fresh = verdicts.start(state.f, state.unit, state.direction.g)
     if judge.box is not None:
         stays, state = _within(parts, judge.box, state)
         verdict = xla.select(stays, verdict, fresh)

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcg import _checks as checks
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Vector, library
+from jaxcg._vectors.tree import PyTree, T, Vector, library
 from jaxcg.precondition._basis import NEW
 from jaxcg.precondition._dense import Dense
 from jaxcg.precondition._factored import Factored
@@ -29,9 +29,9 @@ from jaxcg.solve.loop import migrations
 from jaxcg.solve.loop.migrations import by_path
 from jaxcg.solve.stopping.state import Verdict
 
-_FORMAT = "format_3"
+_FORMAT = "format_4"
 # The fields that hold a vector, or rows of them, where they are lists.
-_VECTORS = ("x", "g", "d", "rows", "newest", "diagonal", "metric", "base")
+_VECTORS = ("x", "g", "d", "rows", "newest", "diagonal", "metric", "base", "move")
 _ADVICE = "Pass the same x0, has_aux, method and preconditioner as the solve that made it."
 
 
@@ -52,7 +52,7 @@ def pack(
     state: State, verdict: Verdict, label: Label, stacking: Stacking, hides_infinities: bool
 ) -> PyTree:
     """`hides_infinities` is for `jax_debug_infs`, which would take ours for trouble."""
-    arrays = _by_path(with_vectors(stacking.parted, state), verdict)
+    arrays = _by_path(*with_vectors(stacking.parted, (state, verdict)))
     if hides_infinities:
         arrays = {
             k: library(a).nan_to_num(a, nan=jnp.nan)[...] if _is_real_number(a) else a
@@ -69,7 +69,7 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
             f"but got {checks.describe(saved)}."
         )
     version, content = _only_item(saved)
-    if version not in ("format_1", "format_2", _FORMAT):
+    if version not in ("format_1", "format_2", "format_3", _FORMAT):
         raise ValueError(
             f"resume is in {version}, but this release reads up to {_FORMAT}. Upgrade jaxcg."
         )
@@ -96,7 +96,8 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
                 f"resume holds a state in {array.dtype}, but JAX is working in {usable}. Call "
                 "jax.config.update('jax_enable_x64', True), or start anew from result.x."
             )
-    return dict(arrays) if version == _FORMAT else migrations.from_format_2(arrays)
+    arrays = migrations.from_format_2(arrays) if version < "format_3" else dict(arrays)
+    return arrays if version == _FORMAT else migrations.from_format_3(arrays)
 
 
 def held(arrays: dict[str, Any], wanted: Preconditioner | None) -> Preconditioner | None:
@@ -130,7 +131,7 @@ def unpack(
     arrays: dict[str, Any], state: State, verdict: Verdict, stacking: Stacking
 ) -> tuple[State, Verdict]:
     """The states in `arrays`, which must be shaped like `state` and `verdict`."""
-    template = with_vectors(stacking.parted, state), verdict
+    template = with_vectors(stacking.parted, (state, verdict))
     wanted = _by_path(*template)
     if odd := sorted(set(arrays) ^ set(wanted)):
         raise ValueError(
@@ -145,11 +146,10 @@ def unpack(
                 f"where {leaf.dtype}{list(leaf.shape)} is needed. {_ADVICE}"
             )
     leaves = [_with_infinity(arrays[path]) for path in wanted]
-    state, verdict = jax.tree.structure(template).unflatten(leaves)
-    return with_vectors(stacking.joined, state), verdict
+    return with_vectors(stacking.joined, jax.tree.structure(template).unflatten(leaves))
 
 
-def with_vectors(function: Callable[[Vector], Vector], state: State) -> State:
+def with_vectors(function: Callable[[Vector], Vector], state: T) -> T:
     """Vectors are stored with their leaves apart, so that they open on any devices."""
 
     def mapped(path: Any, node: Any) -> Any:

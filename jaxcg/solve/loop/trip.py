@@ -6,14 +6,14 @@ from jaxcg import _xla as xla
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.solve.descent import searching
-from jaxcg.solve.descent.progress import FORGET_AFTER, is_exhausted
+from jaxcg.solve.descent.progress import is_exhausted
 from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.stepping import Parts
-from jaxcg.solve.descent.trial import Event, Request, Terms, Trial
+from jaxcg.solve.descent.trial import Answer, Event, Request, Trial
 from jaxcg.solve.stopping import state as verdicts
 from jaxcg.solve.stopping.sight import Sight, Step
 from jaxcg.solve.stopping.state import Verdict
-from jaxcg.solve.stopping.verdict import Answer, Judge
+from jaxcg.solve.stopping.verdict import Judge
 
 
 def is_probing(state: State, verdict: Verdict) -> Scalar:
@@ -58,43 +58,37 @@ def tell(
 
     Unless `running` the states stay.
     """
-    at, x = sight(parts, before), trial.x
-    probes, no = running & is_probing(before, verdict), running & False
-    terms, answer = Terms(), Answer(no, no)
+    answer = Answer()
     if judge.examines:
-        checks = running & before.is_in(Phase.SEARCH) & verdict.retreat.is_far(at, judge.eps)
-        read = lambda: judge.after_trial(verdict, at, trial, probes)
-        verdict, answer = xla.branch(probes | checks, read, lambda: (verdict, answer), x)
-        trial = trial._replace(f=jnp.where(answer.disbelieves, jnp.inf, trial.f))
-        terms = judge.terms(verdict, probes)
-    state, event, is_best = searching.advance(parts, before, trial, terms, running, last_call)
+        at, probes = sight(parts, before), running & is_probing(before, verdict)
+        checks = running & before.is_in(Phase.SEARCH) & verdict.retreat.is_far(at)
+        read, same = lambda: judge.after_trial(verdict, at, trial, probes), verdict
+        verdict, answer = xla.branch(
+            probes | checks, read, lambda: (same, judge.answer(same, probes)), trial.x
+        )
+    state, event, is_best = searching.advance(parts, before, trial, answer, running, last_call)
 
-    was_away, stepped = verdict.is_in(verdicts.Phase.ESCAPING), event.alpha > 0
-    counted = sight(parts, state._replace(nit=state.nit + (stepped & ~was_away).astype(jnp.int32)))
-    watched = judge.after_step(verdict, counted, _step(judge, before, state, event))
-    verdict, confirms = xla.select(event.moved, watched, (verdict, no))
+    watched = judge.after_step(verdict, sight(parts, state), _step(judge, before, state, event))
+    verdict, confirms = xla.select(event.moved, watched, (verdict, running & False))
     verdict = verdict._replace(cause=xla.once(verdict.cause), phase=xla.once(verdict.phase))
-    resets = answer.retries & (verdict.failures >= FORGET_AFTER)
-    state = state.restarting((resets, Phase.RESET), (xla.once(confirms), Phase.CONFIRM))
     if judge.examines:
         # A search for a way down is no part of the solve. Finding one counts as an iteration.
-        is_away = verdict.is_in(verdicts.Phase.ESCAPING)
-        alpha = jnp.where(was_away & ~stepped, jnp.finfo(event.alpha.dtype).tiny, event.alpha)
-        event = event._replace(moved=event.moved & ~is_away, alpha=jnp.where(is_away, 0, alpha))
-        state = state._replace(progress=state.progress.renewed(answer.retries, state.g_norm))
-    if judge.examines and judge.follows_valleys:
-        state = state.moving(*judge.push(verdict, at, trial, terms))
-    nit = state.nit + (event.alpha > 0).astype(jnp.int32)
-    return state._replace(nit=nit, phase=xla.once(state.phase)), verdict, event, is_best
+        is_away, least = verdict.is_in(verdicts.Phase.ESCAPING), jnp.finfo(event.alpha.dtype).tiny
+        found = answer.is_away & ~is_away
+        alpha = jnp.where(
+            is_away, 0, jnp.where(found, jnp.maximum(event.alpha, least), event.alpha)
+        )
+        event = event._replace(moved=event.moved & ~is_away, alpha=alpha)
+        state = state._replace(nit=state.nit + found.astype(jnp.int32))
+    return state.restarting((xla.once(confirms), Phase.CONFIRM)), verdict, event, is_best
 
 
 def sight(parts: Parts, state: State) -> Sight:
     tiny = max(float(jnp.finfo(a.dtype).tiny) for a in tree.widen(state.x))
     exhausted = is_exhausted(state.progress, state.g_norm, state.nit, tiny)
-    wanders = parts.direction.preconditioner.has_matrix
     point = (state.x, state.f, state.direction.g, state.unit, state.g_norm)
     counts = state.nit, parts.direction.size
-    return Sight(*point, state.exact, exhausted, *counts, wanders, state.progress)
+    return Sight(*point, state.exact, exhausted, *counts, parts.objective.eps, state.progress)
 
 
 def _step(judge: Judge, before: State, after: State, event: Event) -> Step:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _xla as xla
+from jaxcg._codes import code
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import PyTree, Scalar
-from jaxcg.search._machine import code
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.loop.ending import Stage
 from jaxcg.solve.loop.loop import Carry

@@ -1,33 +1,27 @@
 """Looking for a way down from a point where no slope is left.
 
-The descent starts again from the last probe. At a minimum it comes back to the same value. At a
-saddle or a maximum it goes lower: conjugate gradients find negative curvature, as Lanczos's
-method does. Until the value has fallen, the steps count as calls but not as iterations.
+The descent starts again from the kick. At a minimum it comes back to the same value. At a saddle or
+a maximum it goes lower: conjugate gradients find negative curvature, as Lanczos's method does.
+Until the value has fallen, the steps count as calls but not as iterations.
 """
 
 import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code, first_of
-from jaxcg.solve.descent.progress import patience
-from jaxcg.solve.descent.trial import Trial
+from jaxcg._vectors.tree import Scalar
+from jaxcg.solve.descent.progress import GIVE_UP, patience
+from jaxcg.solve.stopping.moves import RUNG, SWAMP
 from jaxcg.solve.stopping.probing import Probes, Reading
 from jaxcg.solve.stopping.sight import Sight, Step
 
-# The further steps of a descent that must come back. MGH10LS in float32 uses them all.
-_SPARE_STEPS = 100
-# The descent is back once its gradient has fallen to this part of what the probe made it. Waiting
-# for it to stall again takes a tenth more calls.
-_BACK = 1e-2
+# The descent is back once its gradient has fallen to this part of what the kick made it.
+BACK = 1e-2
 # A fall of this part of f is worth having, whatever the noise. An ODE fit has jumps of 1e-2.
 WORTH = 3e-3
-# The part of itself by which a saturated variable is pushed. With 0.6, MGH17SLS stays saturated.
-_PUSH = 0.85
 
 
 class Outcome(enum.IntEnum):
@@ -42,7 +36,7 @@ class Escape(NamedTuple):
     # The value at the point that is tested. Values within `tolerance` of it count as equal.
     f: Scalar
     tolerance: Scalar
-    # The rise to the probe and the fall since, as the slopes tell them.
+    # The rise to the kick and the fall since, as the slopes tell them.
     rise: Scalar
     fallen: Scalar
     # The gradient's norm below which the descent may be back.
@@ -51,75 +45,48 @@ class Escape(NamedTuple):
     record: Scalar
 
 
-def begun(old: Escape, at: Sight, probe: Reading, noise: Scalar, eps: float) -> Escape:
-    rise = at.as_value(abs(probe.drop) + abs(probe.turn) / 2)
-    # A least value of zero has no rounding error of its own. But rounding x changes it by about
-    # eps**1.5 of the rise.
-    noise = 4 * (noise + 4 * eps**1.5 * rise)
-    tolerance = jnp.minimum(noise, WORTH * at.magnitude(eps))
-    steps = patience(at.count, 2 * at.nit)
-    return Escape(steps, at.f, tolerance, rise, 0 * rise, _BACK * probe.y_norm, old.record)
+def begun(old: Escape, at: Sight, kick: Reading, probes: Probes) -> Escape:
+    tolerance = jnp.minimum(SWAMP * probes.noise + probes.grain, WORTH * at.magnitude)
+    tolerance += at.eps * at.least_size
+    rise, steps = kick.drop + abs(kick.turn) / 2, patience(at.count, 2 * at.nit)
+    return Escape(steps, at.f, tolerance, rise, 0 * rise, 0 * old.g_norm, old.record)
 
 
-def push(at: Sight, kick: Trial, noise: Scalar) -> Vector:
-    """A long move towards zero for each variable that the kick shows to have stopped mattering.
-
-    Where a model saturates, the slope is so small that no search can see the value fall.
-    """
-    slight = at.in_unit(noise) / _BACK
-
-    def move(x: Array, g: Array, before: Array) -> Array:
-        is_steady = abs(g - before) < 2 * abs(before)
-        return jnp.where(is_steady & (abs(g * x) < slight.astype(g.real.dtype)), -_PUSH * x, 0)
-
-    return list(map(move, tree.widen(kick.x), kick.g, at.g))
-
-
-def has_drifted(at: Sight, kick: Reading, noise: Scalar, eps: float) -> Scalar:
-    """Whether the largest variable has grown until the noise hides what it does to f.
-
-    Far out, rounding ruins many formulas. A stall in that noise is no minimum.
-    """
-    has_grown = at.progress.x_norm > 2 * at.progress.x_start_norm
-    # The second bound spares a very noisy fit, such as a Gaussian process in float32.
-    hidden = jnp.minimum(noise / _BACK, 10 * WORTH * at.size(eps))
-    return has_grown & (at.as_value(kick.stake) < hidden)
-
-
-def is_in_doubt(at: Sight, eps: float) -> Scalar:
+def is_in_doubt(at: Sight) -> Scalar:
     """Whether a long solve has stalled on its way to zero, as the fit of a network does.
 
     Its value is then below what the rounding of its terms lets it follow, yet far above zero.
     """
     left = tree.ratio(at.f, at.progress.f_start)
-    return (at.nit > at.count) & (left > eps**1.5) & (left < eps**0.75)
+    return (at.nit > at.count) & (left > at.eps**1.5) & (left < at.eps**0.75)
 
 
 def after_step(
-    escape: Escape, at: Sight, step: Step, probes: Probes, must_return: Scalar, eps: float
+    old: Escape, at: Sight, step: Step, probes: Probes, must_return: Scalar
 ) -> tuple[Escape, Scalar]:
     """The record after a step, and its `Outcome`."""
-    gap, fallen = at.f - escape.f, escape.fallen + step.promised / 2
-    # At a saddle of 1e6 + f in float32, only the slopes show a fall. They are believed once at each
-    # value.
-    unseen = (fallen > escape.rise / _BACK) & (escape.f < escape.record - escape.tolerance)
-    # Only a new record counts, or the noise of an ODE fit would lead from test to test for ever.
-    seen = (gap < -escape.tolerance) & (at.f < escape.record)
-    lower = (seen | (unseen & (gap <= escape.tolerance))) & (at.g_norm > 0)
-
-    # A start at a minimum of zero can be come back to only within the rounding of the rise.
-    is_zero = abs(escape.f) <= eps**1.25 * escape.rise
-    equal, steps = escape.tolerance + jnp.where(is_zero, eps * escape.rise, 0), escape.steps - 1
-    is_back = (gap <= equal) & (at.g_norm <= escape.g_norm) & probes.is_level
-    # The three allowances are for HATFLDFL, a lasso and LANCZOS1LS.
-    near = equal + 4 * probes.noise + eps**0.5 * abs(escape.f)
-    near += at._replace(f=escape.f).least_size(eps)
+    g_norm = jnp.where(old.g_norm == 0, BACK * at.g_norm, old.g_norm)
+    new = old._replace(steps=old.steps - 1, fallen=old.fallen + step.promised / 2, g_norm=g_norm)
+    # A minimum of zero can be come back to only within the rounding of the rise.
+    gap, blur = at.f - old.f, RUNG * probes.grain + at.eps * old.rise
+    equal = old.tolerance + jnp.where(abs(old.f) <= probes.grain, blur, 0)
+    near = equal + SWAMP * probes.noise + at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)
+    is_back = (gap <= equal) & (at.g_norm <= g_norm) & probes.is_level
+    lower = _is_lower(new, at)
     outcome = first_of(
         (lower, Outcome.LOWER),
-        (is_far & (at.exhausted | (steps <= -_SPARE_STEPS)), Outcome.LOST),
-        (~is_far & (is_back | at.stalled | (steps <= 0)), Outcome.BACK),
+        (is_far & ~at.exhausted & (new.steps > -GIVE_UP), Outcome.OPEN),
+        (is_far, Outcome.LOST),
+        (is_back | at.stalled | (new.steps <= 0), Outcome.BACK),
         otherwise=code(Outcome.OPEN),
     )
-    record = jnp.where(lower & at.exact, at.f, escape.record)
-    return escape._replace(steps=steps, fallen=fallen, record=record), outcome
+    return new._replace(record=jnp.where(lower & at.exact, at.f, old.record)), outcome
+
+
+def _is_lower(escape: Escape, at: Sight) -> Scalar:
+    # Only a new record counts, or the noise of an ODE fit would lead from test to test for ever.
+    seen = (at.f < escape.f - escape.tolerance) & (at.f < escape.record)
+    # Under a large constant only the slopes show a fall. They are believed once at each value.
+    unseen = (escape.fallen > escape.rise / BACK) & (escape.f < escape.record - escape.tolerance)
+    return (seen | (unseen & (at.f <= escape.f + escape.tolerance))) & (at.g_norm > 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search._noise import rounding
-from jaxcg.solve.descent.progress import Progress
+from jaxcg.solve.descent.progress import Progress, least_size
 
 
 class Sight(NamedTuple):
@@ -18,15 +18,13 @@ class Sight(NamedTuple):
     g: Vector
     unit: Scalar
     g_norm: Scalar
-    # Whether f and g were evaluated here, and not interpolated.
+    # Whether f and g were evaluated here, and whether the descent has nothing left to try.
     exact: Scalar
-    # Whether the descent has nothing left to try.
     exhausted: Scalar
     nit: Scalar
     # The number of variables. Where it is traced, the entries past it are padding.
     count: Any
-    # Whether it learns a dense matrix. Such a matrix learns from noise too, and then x wanders.
-    wanders: bool
+    eps: float
     progress: Progress
 
     @property
@@ -34,28 +32,37 @@ class Sight(NamedTuple):
         return self.exhausted | (self.progress.settled >= 1)
 
     @property
+    def rounding(self) -> Scalar:
+        return rounding(self.f, tree.epsilon(self.f.dtype))
+
+    @property
     def fall(self) -> Scalar:
         """How far f has fallen since the start, beyond rounding."""
-        fall = self.progress.f_start - self.f
-        return jnp.maximum(fall - rounding(self.f, tree.epsilon(self.f.dtype)), 0)
+        return jnp.maximum(self.progress.f_start - self.f - self.rounding, 0)
 
-    def in_unit(self, value: Scalar) -> Scalar:
-        return value.astype(self.unit.dtype) / self.unit
+    @property
+    def least_size(self) -> Scalar:
+        return least_size(self.fall, self.eps)
+
+    @property
+    def size(self) -> Scalar:
+        """The size to compare a gain with. Neither a constant in f nor a high start inflates it."""
+        return jnp.maximum(jnp.minimum(abs(self.f), self.fall), self.least_size)
+
+    @property
+    def magnitude(self) -> Scalar:
+        """The size to compare noise with."""
+        return jnp.maximum(abs(self.f), self.least_size)
+
+    @property
+    def has_grown(self) -> Scalar:
+        return self.progress.x_norm > 2 * self.progress.x_start_norm
+
+    def is_much(self, change: Scalar) -> Scalar:
+        return change > self.eps**0.5 * jnp.maximum(abs(self.f), self.fall)
 
     def as_value(self, change: Scalar) -> Scalar:
         return (change * self.unit).astype(self.f.dtype)
-
-    def least_size(self, eps: float) -> Scalar:
-        """The size of a value on its way to zero: the rounding of its fall, or of 1."""
-        return eps * jnp.minimum(self.fall, 1)
-
-    def size(self, eps: float) -> Scalar:
-        """The size to compare a gain with. Neither a constant in f nor a high start inflates it."""
-        return jnp.maximum(jnp.minimum(abs(self.f), self.fall), self.least_size(eps))
-
-    def magnitude(self, eps: float) -> Scalar:
-        """The size to compare noise with."""
-        return jnp.maximum(abs(self.f), self.least_size(eps))
 
 
 class Step(NamedTuple):

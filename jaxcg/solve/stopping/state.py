@@ -1,13 +1,13 @@
-"""The state of the verdict between two evaluations. It is only scalars."""
+"""The state of the verdict between two evaluations."""
 
 import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcg._vectors.tree import Scalar
-from jaxcg.search._machine import code
+from jaxcg._codes import code
+from jaxcg._vectors import tree
+from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.stopping.escape import Escape
 from jaxcg.solve.stopping.infinity import Retreat
@@ -29,9 +29,11 @@ class Verdict(NamedTuple):
     # The stalls that failed the probes with no gain between them, and the value at the last.
     failures: Scalar
     f_failed: Scalar
-    # The largest ‖g‖∞ of the last few steps. Only a solve without probes needs it.
+    # The largest ‖g‖∞ of the last few steps.
     g_high: Scalar
     probes: Probes
+    # Where the next probe goes, unless it is the first.
+    move: Vector
     escape: Escape
     retreat: Retreat
     window: Window
@@ -40,11 +42,12 @@ class Verdict(NamedTuple):
         return self.phase == code(phase)
 
 
-def start(value_dtype: np.dtype, norm_dtype: np.dtype) -> Verdict:
-    none, zero = jnp.zeros((), jnp.int32), jnp.zeros((), value_dtype)
-    never, naught = zero + jnp.inf, jnp.zeros((), norm_dtype)
-    probes = Probes(none, none > 0, none > 0, zero, naught, naught)
+def start(f: Scalar, unit: Scalar, g: Vector) -> Verdict:
+    """The verdict on a descent with arrays like these."""
+    none, zero, naught = (jnp.zeros((), dtype) for dtype in (jnp.int32, f.dtype, unit.dtype))
+    never, no = zero + jnp.inf, none > 0
+    probes = Probes(none, no, no, zero, zero, no, zero, zero, zero, zero)
     escape = Escape(none, zero, zero, zero, zero, naught, never)
-    retreat, window = Retreat(none, zero, none), Window(none, never, zero)
-    cause = none + code(Cause.NONE)
-    return Verdict(cause, none, none, never, naught, probes, escape, retreat, window)
+    rest = escape, Retreat(none, zero, none, naught), Window(none, never, zero)
+    move = tree.zeros_like(g)
+    return Verdict(none + code(Cause.NONE), none, none, never, naught, probes, move, *rest)

@@ -6,38 +6,28 @@ descent look for a way down (`escape.py`). All along it watches for x running aw
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
+from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.search._machine import code, first_of
+from jaxcg.precondition._choice import SMALL
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.progress import FORGET_AFTER, Obstacle
-from jaxcg.solve.descent.trial import Terms, Trial
-from jaxcg.solve.stopping import escape, infinity, probing, tolerances
+from jaxcg.solve.descent.trial import Answer, Trial
+from jaxcg.solve.stopping import escape, infinity, moves, probing, tolerances
 from jaxcg.solve.stopping.escape import Outcome
-from jaxcg.solve.stopping.probing import Finding, Reading
+from jaxcg.solve.stopping.probing import Finding, Probes, Reading
 from jaxcg.solve.stopping.sight import Sight, Step
-from jaxcg.solve.stopping.state import Phase, Verdict, start
+from jaxcg.solve.stopping.state import Phase, Verdict
 
 _OPEN = code(Cause.NONE)
-# The idle steps between early probes. With one, MGH17SLS passes on a plateau in float32.
-_IDLE_PER_PROBE = 3
-# Up to this many variables, a value that stalls near zero is a success, as for LANCZOS2LS.
-_SMALL = 100
-
-
-class Answer(NamedTuple):
-    """What the verdict makes of a trial."""
-
-    # The descent has stalled short of a minimum, and is to try again.
-    retries: Scalar
-    # The value is too good to be true, and counts as not finite.
-    disbelieves: Scalar
+# The idle steps between early probes, and the factor by which each idle step lengthens them.
+_IDLE = 3
 
 
 @dataclass
@@ -50,13 +40,18 @@ class Judge:
     eps: float
     # Whether the gradient is the user's own, and so may be wrong.
     supplied: bool
-    # Whether the descent can follow a narrow valley, so that failing to means something.
-    follows_valleys: bool
+    # Whether the descent learns a matrix. That learns from noise too, and then x wanders.
+    has_matrix: bool
 
     @property
     def examines(self) -> bool:
         """Whether it tests for a minimum, or only compares the gradient with `gtol`."""
         return self.gtol is None or self.ftol is not None
+
+    @property
+    def follows_valleys(self) -> bool:
+        """Whether a valley can be too narrow for the probes to see, yet the descent can follow it."""
+        return self.has_matrix and self.eps > tree.epsilon(jnp.float64)
 
     def meets_gtol(self, x: Vector, g: Vector, g_norm: Scalar | None = None) -> Scalar:
         if self.gtol is None:
@@ -66,29 +61,32 @@ class Judge:
 
     def point(self, verdict: Verdict, at: Sight) -> Vector:
         """Where to evaluate while `PROBING`."""
-        return probing.point(verdict.probes, at, self.eps, self.box, self.supplied)
+        to = tree.add_scaled(at.x, 1.0, self._move(verdict, at))
+        # Only by leaving its bounds can a kick bear out a gradient that holds them all.
+        even_held = (at.g_norm == 0) & (verdict.probes.rung < 0)
+        return to if self.box is None else self.box.inward(at.x, at.g, to, even_held)
+
+    def answer(self, verdict: Verdict, probed: Scalar) -> Answer:
+        """How the descent is to take a trial in which the verdict finds nothing amiss."""
+        is_away, tolerance = verdict.is_in(Phase.ESCAPING), verdict.escape.tolerance
+        # A value that only noise made lower must not replace the point that is tested.
+        margin = jnp.where(probed | is_away, tolerance + jnp.finfo(tolerance.dtype).tiny, 0)
+        no = probed & False
+        return Answer(probed, is_away, margin, no, no, no, verdict.move)
 
     def after_trial(
         self, verdict: Verdict, at: Sight, trial: Trial, probed: Scalar
     ) -> tuple[Verdict, Answer]:
         """The verdict after a probe, or after a trial of the descent that is far in a retreat."""
-        reading = probing.read(at, trial, self.box)
-        after = self._after_probe(verdict, at, reading), self._in_retreat(verdict, at, reading)
-        verdict, yes = xla.select(probed, *after)
-        return verdict, Answer(yes & probed, yes & ~probed)
-
-    def terms(self, verdict: Verdict, probed: Scalar) -> Terms:
-        """How the descent is to take the present trial."""
-        escaping, tolerance = verdict.is_in(Phase.ESCAPING), verdict.escape.tolerance
-        # A value that only noise made lower must not replace the point that is tested (BROWNBS).
-        margin = jnp.where(probed | escaping, tolerance + jnp.finfo(tolerance.dtype).tiny, 0)
-        return Terms(probed, probed & escaping, self.eps**0.25, margin)
-
-    def push(self, verdict: Verdict, at: Sight, kick: Trial, terms: Terms) -> tuple[Scalar, Vector]:
-        """Whether a descent that has just been kicked is to make a second move, and that move."""
-        move = escape.push(at, kick, verdict.probes.noise)
-        goes_on = terms.jumps & verdict.is_in(Phase.ESCAPING) & (verdict.cause == _OPEN)
-        return goes_on & (tree.max_norm(move) > 0), move
+        reading, y = probing.read(at, trial, self.box), tree.subtract(trial.g, at.g)
+        after = self._after_probe(verdict, at, reading, y), self._in_retreat(verdict, reading)
+        old, (verdict, yes) = verdict, xla.select(probed, *after)
+        is_new = (old.failures == 0) | (old.f_failed > at.f + at.rounding)
+        # A first stall only gets another try, unless the descent's metric is plainly wrong.
+        is_far_off = reading.left > probing.coarse_grain(verdict.probes, at)
+        rescales = yes & probed & ((verdict.failures >= FORGET_AFTER) | (is_far_off & is_new))
+        more = {"disbelieves": yes & ~probed, "retries": yes & probed, "rescales": rescales}
+        return verdict, self.answer(verdict, probed)._replace(**more)
 
     def after_step(self, verdict: Verdict, at: Sight, step: Step) -> tuple[Verdict, Scalar]:
         """The verdict after the descent has moved, and whether it needs a true evaluation here."""
@@ -102,118 +100,149 @@ class Judge:
         cause = first_of((met & at.exact, Cause.GTOL), otherwise=verdict.cause)
         return verdict._replace(cause=cause), (met | decides) & ~at.exact
 
+    def _move(self, verdict: Verdict, at: Sight) -> Vector:
+        # Before a stall it reaches farther, to keep up with a descent that wanders.
+        early = _IDLE ** at.progress.idle.astype(at.unit.dtype) if self.has_matrix else 2
+        units = jnp.minimum(moves.RUNG * jnp.where(at.stalled, 1, early), self.eps**-0.5)
+        return xla.select(verdict.probes.rung == 0, moves.first(at, units), verdict.move)
+
     def _without_probes(self, verdict: Verdict, at: Sight, step: Step) -> Verdict:
-        g_high, has_steepened = infinity.steepening(verdict.g_high, at, self.eps)
-        cause = jnp.where(at.exhausted & at.exact, self._obstacle(at), _OPEN)
-        cause = first_of((has_steepened & step.after_failure, Cause.FUNNEL), otherwise=cause)
+        g_high, has_steepened = infinity.steepening(verdict.g_high, at)
+        cause = first_of(
+            (has_steepened & step.after_failure, Cause.FUNNEL),
+            (~(at.exhausted & at.exact), Cause.NONE),
+            otherwise=self._obstacle(at, Cause.ROUNDING),
+        )
         return verdict._replace(cause=cause, g_high=g_high)
 
     def _watching(self, verdict: Verdict, at: Sight, step: Step) -> tuple[Verdict, Scalar]:
-        eps, window, idle = self.eps, verdict.window, at.progress.idle
-        retreat, at_infinity = infinity.after_step(verdict.retreat, at, step, eps)
-        cause = first_of((at_infinity, Cause.AT_INFINITY), otherwise=verdict.cause)
+        retreat, is_spent = infinity.after_step(verdict.retreat, at, step)
+        window, cause = (
+            verdict.window,
+            first_of((is_spent & step.is_open, Cause.AT_INFINITY), otherwise=verdict.cause),
+        )
         if self.ftol is not None:
             window, met = tolerances.meets_ftol(self.ftol, window, at, step)
             cause = first_of((met, Cause.FTOL), otherwise=cause)
-        # Along a flat direction x never settles, as when a cluster of atoms can rotate. So gains
-        # that no value could show earn a probe. With eps in place of eps**1.25, MGH10SLS stops too
-        # soon.
-        is_slight = step.promised < eps**1.25 * at.size(eps)
-        is_due = (idle > 0) & (idle % _IDLE_PER_PROBE == 0) & (step.length > 0)
-        is_early = is_slight & is_due & (verdict.failures == 0) & (not self.supplied)
+        is_early = _is_due(at, step) & (verdict.failures == 0)
         probes = at.stalled | is_early | step.after_failure | verdict.is_in(Phase.PROBING)
-        # Checking a supplied gradient against the values takes a longer probe.
-        nearest = probing.FAR if self.supplied else probing.NEAR
-        first = start(at.f.dtype, at.unit.dtype).probes
-        # A gradient of exactly zero needs no short probe, which saves a call.
-        is_flat = (at.g_norm == 0) & (not self.supplied)
-        verdict = verdict._replace(
+        return verdict._replace(
             cause=cause,
             phase=first_of((probes, Phase.PROBING), otherwise=code(Phase.WATCHING)),
-            probes=first._replace(next=jnp.where(is_flat, probing.KICK, nearest), passed=is_flat),
+            probes=jax.tree.map(jnp.zeros_like, verdict.probes),
             retreat=retreat,
             window=window,
-        )
-        return verdict, probes
+        ), probes
 
-    def _in_retreat(self, verdict: Verdict, at: Sight, trial: Reading) -> tuple[Verdict, Scalar]:
+    def _in_retreat(self, verdict: Verdict, trial: Reading) -> tuple[Verdict, Scalar]:
         """A cliff looks like ruined values at first, but a shorter trial then finds its slope."""
-        retreat, doubted = verdict.retreat, infinity.is_too_good(verdict.retreat, trial, at)
+        retreat, doubted = verdict.retreat, infinity.is_too_good(verdict.retreat, trial)
         cause = first_of((doubted & (retreat.doubts > 1), Cause.AT_INFINITY), otherwise=_OPEN)
         retreat = retreat._replace(doubts=retreat.doubts + doubted.astype(jnp.int32))
         return verdict._replace(cause=cause, retreat=retreat), doubted
 
-    def _after_probe(self, verdict: Verdict, at: Sight, probe: Reading) -> tuple[Verdict, Scalar]:
-        """A first stall gets only the nearest probe. With all of them, DJTL passes too soon."""
-        eps, before = self.eps, verdict.probes
-        noise = jnp.maximum(before.noise, at.as_value(abs(probe.miss)))
+    def _after_probe(
+        self, old: Verdict, at: Sight, probe: Reading, y: Vector
+    ) -> tuple[Verdict, Scalar]:
+        """The verdict, and whether the point has failed its test."""
         # A lasso stalls at one kink after another, and gains between them.
-        has_gained = verdict.f_failed - at.f > eps**0.5 * at.size(eps) + 4 * noise
-        failures = jnp.where(has_gained, 0, verdict.failures)
-        goes_far = at.exhausted | (at.stalled & (failures > 0))
-        probes, finding = probing.judged(before, probe, at, eps, self.supplied, goes_far)
-        found = {member: xla.once(finding) == code(member) for member in Finding}
-        fails = ~found[Finding.OPEN] & ~found[Finding.LEAVE] & at.stalled
-        gives_up = fails & (at.exhausted | (failures >= FORGET_AFTER))
-
-        units = probing.reach(before.next, at, eps) / eps
-        blur = at.as_value(abs(probe.fall) / units)
-        funnel = infinity.is_funnel(verdict.retreat, at, blur, probe.y_norm / units, eps)
-        drifted = ~probes.passed & escape.has_drifted(at, probe, probes.noise, eps)
-        # Only the longest probe shows the effect of a weak variable, such as a slow damping.
-        is_longest = probes.next == before.next
-        cause = first_of(
-            (funnel & (before.next < probing.KICK), Cause.FUNNEL),
-            (found[Finding.LEAVE] & drifted & is_longest, Cause.RUINED),
-            # A minimum just beside a wall of NaN leaves no room to look for a way down.
-            (found[Finding.WALL] & before.passed, Cause.MINIMUM),
-            (found[Finding.WRONG_GRADIENT], Cause.WRONG_GRADIENT),
-            (gives_up & found[Finding.KINK], Cause.KINK),
-            (gives_up & found[Finding.WALL], Cause.WALL),
-            otherwise=jnp.where(gives_up, self._obstacle(at), _OPEN),
-        )
+        least = self.eps**0.5 * at.size + moves.SWAMP * jnp.maximum(old.probes.noise, at.rounding)
+        failures = jnp.where(old.f_failed - at.f > least, 0, old.failures)
+        tries = jnp.where(at.exhausted, FORGET_AFTER, jnp.where(at.stalled, failures, 0))
+        probes, finding = probing.judged(old.probes, probe, at, tries, self.supplied)
+        fails = (finding > code(Finding.LEAVE)) & at.stalled
         phase = first_of(
-            (found[Finding.OPEN] | (found[Finding.LEAVE] & drifted), Phase.PROBING),
-            (found[Finding.LEAVE], Phase.ESCAPING),
+            (finding < code(Finding.LEAVE), Phase.PROBING),
+            (finding == code(Finding.LEAVE), Phase.ESCAPING),
             otherwise=code(Phase.WATCHING),
         )
-        verdict = verdict._replace(
+        cause = self._cause(
+            old._replace(probes=probes), at, probe, finding, old.probes.rung == 0, fails & (tries >= FORGET_AFTER)
+        )
+        return old._replace(
             cause=xla.once(cause),
             phase=xla.once(phase),
-            failures=failures + fails.astype(jnp.int32),
-            f_failed=jnp.where(fails, at.f, verdict.f_failed),
+            failures=failures + (fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))).astype(jnp.int32),
+            f_failed=jnp.where(fails, at.f, old.f_failed),
             probes=probes,
-            escape=escape.begun(verdict.escape, at, probe, probes.noise, eps),
+            move=self._next_move(self._move(old, at), y, probes, finding, at),
+            escape=escape.begun(old.escape, at, probe, probes),
+        ), fails
+
+    def _next_move(
+        self, s: Vector, y: Vector, probes: Probes, finding: Scalar, at: Sight
+    ) -> Vector:
+        """After a failure it holds the measured scales instead."""
+        slight = probes.noise / escape.BACK * self.follows_valleys
+        options = (
+            moves.longer(at, s, y, probing.swamps(probes)),
+            moves.kick(at, s, y, ~probes.passed, slight),
+            tree.scale(1 / moves.RUNG, s),
+            moves.scales(at, s, y),
         )
-        return verdict, fails
+        return [
+            jax.lax.select_n(jnp.minimum(finding, 3), *each) for each in zip(*options, strict=True)
+        ]
+
+    def _cause(
+        self, verdict: Verdict, at: Sight, probe: Reading, finding: Scalar, is_first: Scalar, gives_up: Scalar
+    ) -> Scalar:
+        probes, found = verdict.probes, lambda member: finding == code(member)
+        failure = first_of(
+            (verdict.retreat.is_under_way, Cause.ENDLESS_FALL),
+            (found(Finding.KINK), Cause.KINK),
+            (found(Finding.WALL), Cause.WALL),
+            otherwise=self._obstacle(at, Cause.NOISE),
+        )
+        return first_of(
+            (is_first & infinity.is_funnel(verdict.retreat, probe, at), Cause.FUNNEL),
+            (
+                found(Finding.LEAVE)
+                & ~probes.passed
+                & infinity.has_drifted(verdict.retreat, at, probe, probes.noise),
+                Cause.RUINED,
+            ),
+            # A minimum just beside a wall of NaN leaves no room to look for a way down.
+            (found(Finding.WALL) & probes.passed, Cause.MINIMUM),
+            (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
+            otherwise=jnp.where(gives_up, failure, _OPEN),
+        )
 
     def _escaping(self, verdict: Verdict, at: Sight, step: Step) -> tuple[Verdict, Scalar]:
         probes = verdict.probes
-        must_return = ~probes.passed | self.follows_valleys
-        record, outcome = escape.after_step(verdict.escape, at, step, probes, must_return, self.eps)
+        must_return = (~probes.passed | self.follows_valleys) & (probes.grain > 0)
+        record, outcome = escape.after_step(verdict.escape, at, step, probes, must_return)
         # An interpolated value may be off by more than the tolerance.
-        decided = {member: (outcome == code(member)) & at.exact for member in Outcome}
-        is_large = self.follows_valleys and tree.size(at.x) > _SMALL
-        doubted = is_large & escape.is_in_doubt(at._replace(f=record.f), self.eps)
-        cause = first_of(
-            (decided[Outcome.BACK] & doubted, Cause.NARROW_VALLEY),
-            (decided[Outcome.BACK] & probes.is_level, Cause.MINIMUM),
-            (decided[Outcome.LOST] & probes.passed, Cause.NARROW_VALLEY),
-            (decided[Outcome.BACK] | decided[Outcome.LOST], Cause.NOISE),
-            otherwise=_OPEN,
+        is_back, is_lost, is_lower = (
+            (outcome == code(a)) & at.exact for a in (Outcome.BACK, Outcome.LOST, Outcome.LOWER)
         )
-        phase = first_of((decided[Outcome.LOWER], Phase.WATCHING), otherwise=verdict.phase)
-        retreat = start(at.f.dtype, at.unit.dtype).retreat
+        tested = at._replace(f=record.f)
+        doubted = (self.follows_valleys and tree.size(at.x) > SMALL) & escape.is_in_doubt(tested)
+        # An interpolation may have carried the descent over a jump, to a minimum above its start.
+        is_low = record.f <= at.progress.f_start + record.tolerance + record.rise
+        cause = first_of(
+            (~is_back & ~is_lost, Cause.NONE),
+            (doubted | (is_lost & probes.passed), Cause.NARROW_VALLEY),
+            (is_back & probes.is_level & is_low, Cause.MINIMUM),
+            otherwise=code(Cause.NOISE),
+        )
+        phase = first_of((is_lower, Phase.WATCHING), otherwise=verdict.phase)
+        retreat = jax.tree.map(jnp.zeros_like, verdict.retreat)
         verdict = verdict._replace(cause=cause, phase=phase, escape=record, retreat=retreat)
         return verdict, outcome != code(Outcome.OPEN)
 
-    def _obstacle(self, at: Sight) -> Scalar:
+    def _obstacle(self, at: Sight, otherwise: Cause) -> Scalar:
         """The cause of a stall, by what last stood in the descent's way."""
-        progress = at.progress
-        usual = tree.ratio(abs(at.f).astype(at.unit.dtype), progress.x_norm)
+        rose = at.progress.obstacle == code(Obstacle.VALUE_ROSE)
+        is_steep = at.g_norm > self.eps**0.5 * at.progress.g_start
         return first_of(
-            (progress.obstacle == code(Obstacle.NOT_FINITE), Cause.WALL),
-            (at.g_norm < self.eps**0.5 * jnp.maximum(progress.g_start, usual), Cause.ROUNDING),
-            (progress.obstacle == code(Obstacle.SLOPE_TURNED), Cause.KINK),
-            otherwise=code(Cause.WRONG_GRADIENT if self.supplied else Cause.NOISE),
+            (at.progress.obstacle == code(Obstacle.NOT_FINITE), Cause.WALL),
+            (rose & is_steep, Cause.WRONG_GRADIENT if self.supplied else Cause.NOISE),
+            otherwise=code(otherwise),
         )
+
+
+def _is_due(at: Sight, step: Step) -> Scalar:
+    """Along a flat direction x never settles. So gains that no value could show earn a probe."""
+    idle, is_slight = at.progress.idle, step.promised < at.eps * at.size / moves.stride(at.eps)
+    return is_slight & (idle > 0) & (idle % _IDLE == 0) & (step.length > 0)

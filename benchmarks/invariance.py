@@ -1,0 +1,125 @@
+"""Problems with one known minimum, under changes of unit, origin and start.
+
+A solve is right if it succeeds at that minimum. Any other success is wrong.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcg
+from benchmarks import common
+
+TIMES = np.linspace(-1, 1, 12)
+ANSWER = np.array([0.6, -0.9, 1.3, 0.4, -0.7])
+POWERS = np.polynomial.chebyshev.chebvander(TIMES, 4)
+MIXING = np.random.default_rng(0).normal(size=(12, 5))
+
+
+def waves(u):
+    return u[0] * jnp.exp(u[1] * TIMES) + jnp.sinh(u[2]) * POWERS[:, 3] + POWERS[:, 2::2] @ u[3:]
+
+
+# Each predicts twelve data from five variables.
+MODELS = {
+    "saturating": lambda u: jnp.tanh(POWERS @ u / 3),
+    "waves": waves,
+    "mixed": lambda u: MIXING @ (u + u**3 / 5),
+}
+
+
+class Case(NamedTuple):
+    """The model's variables are `origin + x / unit`. The data miss the model by `misfit`."""
+
+    start: np.ndarray
+    unit: np.ndarray = np.ones(5)
+    origin: np.ndarray = np.zeros(5)
+    answer: np.ndarray = ANSWER
+    misfit: float = 0.3
+    scale: float = 1.0
+    constant: float = 0.0
+
+
+def _correction(random, digits, **more):
+    origin = ANSWER + 10 ** -random.uniform(2, digits - 1) * random.normal(size=5)
+    return {"start": origin, "origin": origin, **more}
+
+
+FAMILIES = {
+    "as written": lambda r, digits: {},
+    "f scaled": lambda r, digits: {"scale": 10 ** r.uniform(-12, 12)},
+    "a constant added": lambda r, digits: {"constant": r.choice([-1, 1]) * 10 ** r.uniform(0, 9)},
+    "a close start": lambda r, digits: {
+        "start": ANSWER + 10 ** -r.uniform(2, digits) * r.normal(size=5)
+    },
+    "one unit": lambda r, digits: {"unit": np.full(5, 10 ** r.uniform(-12, 12))},
+    "units to 1e±3": lambda r, digits: {"unit": 10 ** r.uniform(-3, 3, 5)},
+    "units to 1e±10": lambda r, digits: {"unit": 10 ** r.uniform(-10, 10, 5)},
+    "a far origin": lambda r, digits: {"origin": 10 ** r.uniform(0, digits / 3) * r.normal(size=5)},
+    "a correction from zero": _correction,
+    "the same, down to zero": functools.partial(_correction, misfit=0.0),
+}
+
+
+@functools.cache
+def _unexplained(model):
+    """Residuals that leave the minimum where it is."""
+    with jax.enable_x64():
+        J, r = np.asarray(jax.jacfwd(MODELS[model])(ANSWER)), np.cos(7 * TIMES + 1)
+    return (r - J @ np.linalg.lstsq(J, r)[0]) / 10
+
+
+def objective(model):
+    unexplained = _unexplained(model)
+
+    def fun(x, case):
+        data = MODELS[model](case.answer) + case.misfit * unexplained
+        r = MODELS[model](case.origin + x / case.unit) - data
+        return case.scale * (r @ r) + case.constant
+
+    return fun
+
+
+def cases(family, count, dtype):
+    random, digits = np.random.default_rng(len(family)), -np.log10(np.finfo(dtype).eps)
+    for _ in range(count):
+        start = ANSWER * random.uniform(0.6, 1.5, 5)
+        case = Case(start)._replace(**FAMILIES[family](random, digits))
+        yield jax.tree.map(lambda a: np.asarray(a, dtype), case)
+
+
+def outcome(fun, case, is_bounded):
+    """With bounds, the first variable starts near one and none holds at the answer."""
+    place = lambda u: (u - case.origin) * case.unit
+    bounds = jaxcg.Bounds(place(case.answer - [0.3, 2, 2, 2, 2]), None) if is_bounded else None
+    result = jaxcg.minimize(fun, place(case.start), (case,), bounds=bounds)
+    error = abs(case.origin + np.asarray(result.x) / case.unit - case.answer).max()
+    is_right = error < 3 * np.finfo(case.unit.dtype).eps ** 0.5
+    return "failed" if not result.success else "right" if is_right else "wrong"
+
+
+def tally(family, count, dtype):
+    """The outcomes of so many cases of each model, with and without bounds."""
+    with jax.enable_x64(dtype == "float64"):
+        funs = [jax.jit(objective(model)) for model in MODELS]
+        drawn = list(cases(family, count, dtype))
+        return [outcome(fun, case, b) for fun in funs for case in drawn for b in (False, True)]
+
+
+def main():
+    options = common.parser(__doc__)
+    options.add_argument("--cases", type=int, default=50, help="for each model and family")
+    arguments, rows = common.set_up(options), []
+    for family in FAMILIES:
+        found = [tally(family, arguments.cases, dtype) for dtype in ("float32", "float64")]
+        counts = [", ".join(str(f.count(word)) for f in found) for word in ("right", "wrong")]
+        rows.append([family, *counts])
+    header = ["family", f"right, of {len(found[0])}: float32, float64", "wrong"]
+    common.write(arguments, "invariance", common.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
