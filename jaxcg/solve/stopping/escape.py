@@ -14,7 +14,7 @@ from jaxcg._codes import code, first_of
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar
 from jaxcg.solve.descent.progress import GIVE_UP, patience
-from jaxcg.solve.stopping.moves import RUNG, SWAMP
+from jaxcg.solve.stopping.moves import SWAMP, stride
 from jaxcg.solve.stopping.probing import Probes, Reading
 from jaxcg.solve.stopping.sight import Sight, Step
 
@@ -68,8 +68,8 @@ def after_step(
     g_norm = jnp.where(old.g_norm == 0, BACK * at.g_norm, old.g_norm)
     new = old._replace(steps=old.steps - 1, fallen=old.fallen + step.promised / 2, g_norm=g_norm)
     # A minimum of zero can be come back to only within the rounding of the rise.
-    gap, blur = at.f - old.f, RUNG * probes.grain + at.eps * old.rise
-    equal = old.tolerance + jnp.where(abs(old.f) <= probes.grain, blur, 0)
+    gap, blur = at.f - old.f, stride(at.eps) * probes.grain + at.eps * old.rise
+    equal = old.tolerance + jnp.where(abs(old.f) <= blur, blur, 0)
     near = equal + SWAMP * probes.noise + at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)
     is_back = (gap <= equal) & (at.g_norm <= g_norm) & probes.is_level

@@ -40,11 +40,12 @@ def longer(at: Sight, s: Vector, y: Vector, swamps: Scalar) -> Vector:
     If the move `swamps` them on the whole, it is enough for a slope to have changed its sign.
     """
 
-    def move(_: Array, g: Array, part: Array, s: Array, y: Array, enough: Array) -> Array:
+    def move(_: Array, g: Array, part: Array, s: Array, y: Array, swamps: Array) -> Array:
         factor = jnp.minimum(jnp.maximum(abs(g / y), RUNG), stride(at.eps))
-        return jnp.where(abs(y) < enough * abs(g), factor * s, s)
+        is_short = jnp.where(swamps > 0, abs(y) < abs(g), y * jnp.sign(s) < SWAMP * abs(g))
+        return jnp.where(is_short & (g != 0), factor * s, s)
 
-    return _each(move, at, s, y, numbers=(jnp.where(swamps, 1, SWAMP),))
+    return _each(move, at, s, y, numbers=(swamps,))
 
 
 def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> Vector:

@@ -94,14 +94,15 @@ def judged(
     old: Probes, new: Reading, at: Sight, tries: Scalar, supplied: bool
 ) -> tuple[Probes, Scalar]:
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
-    measured = _with_grain_and_noise(old, new, at)
-    passed = _passes(measured, new, at, tries, is_shortest=(old.rung == 0) | old.was_numb)
+    measured, is_kinked = _with_grain_and_noise(old, new, at), _is_kinked(old, new, at)
+    passed = _passes(measured, new, at, tries, swamps(new) | is_kinked, (old.rung == 0) | old.was_numb)
     is_level = passed | (new.left < SLIGHT * at.magnitude)
     climbed = measured._replace(passed=passed, is_level=is_level)
     finding = first_of(
         (~new.is_finite, Finding.WALL),
         (passed | ((tries > 0) & _is_noise(measured, new, at)), Finding.KICK),
-        (_is_kinked(measured, new) | _is_top(measured, new, at, old.noise), Finding.SLOPE),
+        (is_kinked, Finding.KINK),
+        (_is_top(measured, new, at, old.noise), Finding.SLOPE),
         otherwise=code(Finding.CLIMB),
     )
     kicked = old, _at_the_kick(old, new, at, supplied)
@@ -135,31 +136,37 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight) -> Probes:
     is_first, is_numb = old.rung == 0, should_show & (abs(new.rise - old.rise) <= at.rounding)
     hidden = jnp.where(is_numb | old.was_numb, new.drop + abs(new.miss), 0)
     grain = jnp.maximum(old.grain, jnp.where(is_first, new.drop + abs(new.turn), hidden))
-    # A long probe also misses by the cubic term, which is no noise.
-    miss = jnp.where(is_first | ~swamps(new), abs(new.miss), 0)
+    # Along a convex line the slopes foretell the value to within half of the turn.
+    miss = abs(new.miss) - abs(new.turn) / 2
     noise = jnp.maximum(old.noise, jnp.maximum(miss, at.rounding))
     return old._replace(grain=grain, noise=noise, was_numb=is_numb)
 
 
-def _passes(probes: Probes, new: Reading, at: Sight, tries: Scalar, is_shortest: Scalar) -> Scalar:
+def _passes(probes: Probes, new: Reading, at: Sight, tries: Scalar, has_turned: Scalar, is_shortest: Scalar) -> Scalar:
     allowed = jnp.where(tries > 0, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0))
-    is_small = swamps(new) & (new.left <= allowed)
+    is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
     # Where one rounding of x changes f by much, any probe swamps the gradient. That is always so at
     # a minimum of zero. Below zero it may hide any fall.
-    return new.is_finite & is_small & (~at.is_much(probes.grain / RUNG) | (at.stalled & (at.f >= 0)))
+    return new.is_finite & is_small & (~at.is_much(probes.grain) | (at.stalled & (at.f >= 0)))
 
 
 def _is_noise(probes: Probes, new: Reading, at: Sight) -> Scalar:
     """A jump in the value may block a slope. The kick gets past it, even if this is no minimum."""
     is_within = (new.left <= SWAMP * probes.noise) & (probes.noise < at.magnitude)
     is_final = at.exhausted | ~is_unseen(probes, new, at)
-    return is_within & is_final & (swamps(new) | _is_kinked(probes, new))
+    return is_within & is_final & swamps(new)
 
 
-def _is_kinked(probes: Probes, new: Reading) -> Scalar:
+def _is_kinked(old: Probes, new: Reading, at: Sight) -> Scalar:
     """Whether the slope had turned at the last rung, and this one has turned it little further."""
-    return (probes.turn > probes.drop) & (new.turn > new.drop) & ~swamps(new) & ~probes.was_numb
+    has_turned = (old.turn > old.drop) & (new.turn > new.drop) & ~swamps(new)
+    return has_turned & _fits_a_kink(new, -jnp.maximum(old.noise, at.rounding))
+
+
+def _fits_a_kink(new: Reading, slack: Scalar) -> Scalar:
+    """Across a kink the slope turns at once, and the value misses by half of that turn."""
+    return (new.miss > new.turn / RUNG - slack) & (new.miss < new.turn + slack)
 
 
 def _is_top(probes: Probes, new: Reading, at: Sight, noise: Scalar) -> Scalar:
@@ -172,7 +179,6 @@ def _is_top(probes: Probes, new: Reading, at: Sight, noise: Scalar) -> Scalar:
 
 def _at_the_kick(old: Probes, new: Reading, at: Sight, supplied: bool) -> Scalar:
     """The `Finding`. A `supplied` gradient may be wrong, and then misses in proportion to the move."""
-    # Along a convex line true gradients foretell the value to within half of the turn.
     misses = supplied & (abs(new.miss) > abs(new.turn) + SWAMP * old.noise) & (new.rise != 0)
     is_biased = abs(new.miss - new.length * old.bias) < abs(new.miss) / SWAMP
     return first_of(
@@ -184,13 +190,8 @@ def _at_the_kick(old: Probes, new: Reading, at: Sight, supplied: bool) -> Scalar
 
 
 def _shape(old: Probes, new: Reading, at: Sight) -> Scalar:
-    """Across a kink the slope turns at once, and the value misses by half of that turn."""
     k = stride(at.eps)
     least = jnp.where(swamps(old), min(SWAMP, k**0.5) * old.turn / old.drop, k)
     is_stuck = (old.turn > old.drop) & (old.drop > 0) & (new.turn <= least * new.drop)
-    fits = jnp.maximum(new.turn / RUNG, 2 * old.noise) - 2 * at.rounding < new.miss
-    return first_of(
-        (is_stuck & fits & (new.miss < new.turn + at.rounding), Finding.KINK),
-        (is_stuck & ~swamps(old), Finding.SLOPE),
-        otherwise=code(Finding.LEAVE),
-    )
+    is_kink = is_stuck & (~swamps(old) | _fits_a_kink(new, at.rounding - old.noise / 2))
+    return first_of((is_kink, Finding.KINK), otherwise=code(Finding.LEAVE))
