@@ -54,6 +54,7 @@ stiff: $(VENV)/with-benchmarks
 
 defaults: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.defaults $(ARGS)
+	$(BIN)/python -m benchmarks.invariance
 
 models: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.models $(ARGS)

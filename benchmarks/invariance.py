@@ -13,6 +13,7 @@ import numpy as np
 import jaxcg
 from benchmarks import common
 
+SETTINGS = ("nothing", "bounds", "a constraint")
 TIMES = np.linspace(-1, 1, 12)
 ANSWER = np.array([0.6, -0.9, 1.3, 0.4, -0.7])
 POWERS = np.polynomial.chebyshev.chebvander(TIMES, 4)
@@ -41,6 +42,12 @@ class Case(NamedTuple):
     misfit: float = 0.3
     scale: float = 1.0
     constant: float = 0.0
+    # With a constraint: its multiplier, its unit, how much it reads the last four variables, and
+    # whether a second one repeats it.
+    price: float = 0.1
+    limit_unit: float = 1.0
+    mixing: float = 0.3
+    repeats: float = 0.0
 
 
 def _correction(random, digits, **more):
@@ -62,6 +69,19 @@ FAMILIES = {
     "a correction from zero": _correction,
     "the same, down to zero": functools.partial(_correction, misfit=0.0),
 }
+CONSTRAINED = {
+    "the constraint in any unit": lambda r, digits: {"limit_unit": 10 ** r.uniform(-12, 12)},
+    "a large multiplier": lambda r, digits: {"price": 10 ** r.uniform(0, digits - 1), "mixing": 0},
+    "a repeated constraint": lambda r, digits: {"repeats": r.uniform(0.1, 10)},
+}
+
+
+def load(u, case):
+    return u[0] + case.mixing * jnp.sum(u[1:] + u[1:] ** 2 / 4)
+
+
+def loads(x, case):
+    return case.limit_unit * load(case.origin + x / case.unit, case) * jnp.array([1, case.repeats])
 
 
 @functools.cache
@@ -72,13 +92,14 @@ def _unexplained(model):
     return (r - J @ np.linalg.lstsq(J, r)[0]) / 10
 
 
-def objective(model):
+def objective(model, is_constrained=False):
     unexplained = _unexplained(model)
 
     def fun(x, case):
         data = MODELS[model](case.answer) + case.misfit * unexplained
-        r = MODELS[model](case.origin + x / case.unit) - data
-        return case.scale * (r @ r) + case.constant
+        u = case.origin + x / case.unit
+        r, gain = MODELS[model](u) - data, load(u, case) - load(case.answer, case)
+        return case.scale * (r @ r - is_constrained * case.price * gain) + case.constant
 
     return fun
 
@@ -87,37 +108,41 @@ def cases(family, count, dtype):
     random, digits = np.random.default_rng(len(family)), -np.log10(np.finfo(dtype).eps)
     for _ in range(count):
         start = ANSWER * random.uniform(0.6, 1.5, 5)
-        case = Case(start)._replace(**FAMILIES[family](random, digits))
+        case = Case(start)._replace(**(FAMILIES | CONSTRAINED)[family](random, digits))
         yield jax.tree.map(lambda a: np.asarray(a, dtype), case)
 
 
-def outcome(fun, case, is_bounded):
+def outcome(fun, case, setting):
     """With bounds, the first variable starts near one and none holds at the answer."""
-    place = lambda u: (u - case.origin) * case.unit
-    bounds = jaxcg.Bounds(place(case.answer - [0.3, 2, 2, 2, 2]), None) if is_bounded else None
-    result = jaxcg.minimize(fun, place(case.start), (case,), bounds=bounds)
+    place, options = lambda u: (u - case.origin) * case.unit, {}
+    if setting == "bounds":
+        options["bounds"] = jaxcg.Bounds(place(case.answer - [0.3, 2, 2, 2, 2]), None)
+    if setting == "a constraint":
+        options["constraints"] = jaxcg.Constraint(loads, upper=loads(place(case.answer), case))
+    result = jaxcg.minimize(fun, place(case.start), (case,), **options)
     error = abs(case.origin + np.asarray(result.x) / case.unit - case.answer).max()
     is_right = error < 3 * np.finfo(case.unit.dtype).eps ** 0.5
     return "failed" if not result.success else "right" if is_right else "wrong"
 
 
-def tally(family, count, dtype):
-    """The outcomes of so many cases of each model, with and without bounds."""
+def tally(family, setting, count, dtype):
+    """The outcomes of so many cases of each model."""
     with jax.enable_x64(dtype == "float64"):
-        funs = [jax.jit(objective(model)) for model in MODELS]
-        drawn = list(cases(family, count, dtype))
-        return [outcome(fun, case, b) for fun in funs for case in drawn for b in (False, True)]
+        funs = [jax.jit(objective(model, setting == "a constraint")) for model in MODELS]
+        return [outcome(fun, case, setting) for fun in funs for case in cases(family, count, dtype)]
 
 
 def main():
     options = common.parser(__doc__)
     options.add_argument("--cases", type=int, default=50, help="for each model and family")
+    options.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
     arguments, rows = common.set_up(options), []
-    for family in FAMILIES:
-        found = [tally(family, arguments.cases, dtype) for dtype in ("float32", "float64")]
-        counts = [", ".join(str(f.count(word)) for f in found) for word in ("right", "wrong")]
-        rows.append([family, *counts])
-    header = ["family", f"right, of {len(found[0])}: float32, float64", "wrong"]
+    for setting in arguments.settings:
+        for family in FAMILIES | (CONSTRAINED if setting == "a constraint" else {}):
+            found = [tally(family, setting, arguments.cases, d) for d in ("float32", "float64")]
+            counts = [", ".join(str(f.count(word)) for f in found) for word in ("right", "wrong")]
+            rows.append([setting, family, *counts])
+    header = ["with", "family", f"right, of {len(found[0])}: float32, float64", "wrong"]
     common.write(arguments, "invariance", common.table(header, rows))
 
 

@@ -3,9 +3,10 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcg._vectors.tree import library
 
 
 def code(member: enum.IntEnum) -> np.int32:
@@ -15,5 +16,5 @@ def code(member: enum.IntEnum) -> np.int32:
 def first_of(*cases: tuple[Any, enum.IntEnum], otherwise: Any) -> Array:
     """The code of the first case that holds."""
     for condition, member in reversed(cases):
-        otherwise = jnp.where(condition, code(member), otherwise)
+        otherwise = library(condition, otherwise).where(condition, code(member), otherwise)
     return otherwise

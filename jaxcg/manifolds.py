@@ -1,12 +1,17 @@
 """Sets that a part of the variables stays on. Pass one as `manifold` to `minimize`."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import reshard
 
 from jaxcg import _checks as checks
+from jaxcg._vectors.tree import replicated
 
 __all__ = ["simplex", "sphere", "stiefel"]
 
@@ -69,10 +74,22 @@ class Simplex(Manifold):
             raise TypeError(f"manifold is a simplex for {name}, which is complex.")
 
 
+def _on_whole_arrays(method: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """A factorization needs all of its matrix on each device."""
+
+    def on_whole(self: Any, z: Array) -> Array:
+        if (whole := replicated(z)) is None:
+            return method(self, z)
+        return reshard(method(self, reshard(z, whole)), jax.typeof(z).sharding)
+
+    return on_whole
+
+
 @dataclass(frozen=True)
 class Stiefel(Manifold):
     needs = "finite, with independent columns"
 
+    @_on_whole_arrays
     def __call__(self, z: Array) -> Array:
         # Gram-Schmidt alone would favour the first columns. After z (I + zᴴz)⁻¹, the map agrees to
         # first order with the nearest point, whose own derivative is singular on the set.
@@ -81,6 +98,7 @@ class Stiefel(Manifold):
         z = z @ jnp.linalg.inv(eye + gram)
         return z @ _adjoint(jnp.linalg.inv(jnp.linalg.cholesky(_adjoint(z) @ z)))
 
+    @_on_whole_arrays
     def start(self, z: Array) -> Array:
         u, sizes, vh = jnp.linalg.svd(z, full_matrices=False)
         least = z.shape[-1] * float(jnp.finfo(z.dtype).eps) * sizes[..., 0]
@@ -113,7 +131,10 @@ def simplex(axis: Axis = None) -> Manifold:
 
 
 def stiefel() -> Manifold:
-    """Matrices with orthonormal columns, real or complex. Any leading axes hold several."""
+    """Matrices with orthonormal columns, real or complex. Any leading axes hold several.
+
+    A square real matrix keeps the sign of its determinant.
+    """
     return Stiefel()
 
 

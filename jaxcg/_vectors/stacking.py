@@ -47,6 +47,10 @@ class Stacking:
     def is_trivial(self) -> bool:
         return not (self.groups or self.runs)
 
+    def shapes(self, leaves: Vector) -> list[Any]:
+        """The types of `stack(leaves)`."""
+        return leaves if self.is_trivial else jax.eval_shape(self.stack, leaves)
+
     def stack(self, leaves: Vector) -> Vector:
         stacks = ([leaves[index] for index in group] for group in self.groups)
         return self.joined([library(*s).stack(s) if s[1:] else s[0] for s in stacks] or leaves)

@@ -81,27 +81,35 @@ def dot(a: Vector, b: Vector) -> Scalar:
 
     A sum of products keeps full precision on accelerators, where `jnp.dot` does not.
     """
-    return _total([xla.total((u * v).real) for u, v in zip(conj(a), b, strict=True)])
+    return total([(u * v).real for u, v in zip(conj(a), b, strict=True)])
 
 
 def total(v: Vector) -> Scalar:
-    return _total([xla.total(leaf) for leaf in v])
+    return _total([xla.total(leaf) if isinstance(leaf, Array) else leaf.sum() for leaf in v])
 
 
 def max_norm(v: Vector) -> Scalar:
-    dtype = scalar_dtype(v)
-    return functools.reduce(jnp.maximum, [xla.largest(jnp.abs(leaf)).astype(dtype) for leaf in v])
+    dtype, xp = scalar_dtype(v), library(*v)
+    largest = xla.largest if xp is jnp else functools.partial(np.max, initial=0)
+    return functools.reduce(xp.maximum, [largest(xp.abs(leaf)).astype(dtype) for leaf in v])
+
+
+def length(v: Vector) -> Scalar:
+    """The Euclidean norm, even where the squares would overflow."""
+    most = max_norm(v)
+    v = scale(ratio(1, most), widen(v))
+    return most * dot(v, v) ** 0.5
 
 
 def place_of_largest(v: Vector) -> Scalar:
     """Where the largest entry would lie if all the leaves were flattened and joined."""
-    norm, offset, places = max_norm(v), 0, []
+    norm, offset, found = max_norm(v), 0, []
     for leaf in v:
-        place = _places(leaf, jnp.int32)
+        place = places(leaf, jnp.int32)
         is_largest = jnp.abs(leaf).astype(norm.dtype) == norm
-        places.append(jnp.max(jnp.where(is_largest, place + offset % 2**31, -1), initial=-1))
+        found.append(jnp.max(jnp.where(is_largest, place + offset % 2**31, -1), initial=-1))
         offset += leaf.size
-    return functools.reduce(jnp.maximum, places)
+    return functools.reduce(jnp.maximum, found)
 
 
 def scale(c: Any, v: Vector) -> Vector:
@@ -126,7 +134,8 @@ def subtract(a: Vector, b: Vector) -> Vector:
 
 def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Scalar:
     """`a / b`, or `otherwise` where `b` is zero, with no NaN on the way."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+    xp = library(a, b, otherwise)
+    return xp.where(b == 0, otherwise, a / xp.where(b == 0, 1, b))
 
 
 def zero_rows(count: int, like: Vector) -> Vector:
@@ -187,11 +196,11 @@ def combine_rows(weights: Array, rows: Vector) -> Vector:
 
 def pattern(leaf: Array, seed: int) -> Array:
     """Fixed, irregular numbers of either sign and of size ½ to 1, for breaking symmetries."""
-    code = _places(leaf, jnp.uint32) + jnp.uint32((seed + 1) * 0x9E3779B1 % 2**32)
+    code = places(leaf, jnp.uint32) + np.uint32((seed + 1) * 0x9E3779B1 % 2**32)
     for multiplier in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
-        code = (code ^ (code >> 15)) * jnp.uint32(multiplier)
+        code = (code ^ (code >> 15)) * np.uint32(multiplier)
     uniform = (code >> 8).astype(jnp.float32) / 2**24 - 0.5
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+    return uniform + library(leaf).where(uniform < 0, -0.5, 0.5)
 
 
 def replicated(leaf: Array) -> NamedSharding | None:
@@ -207,8 +216,10 @@ def byte_size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
-def _places(leaf: Array, dtype: Any) -> Array:
+def places(leaf: Array, dtype: Any) -> Array:
     """Where each entry would lie if `leaf` were flattened."""
+    if library(leaf) is np:
+        return np.arange(leaf.size, dtype=dtype).reshape(leaf.shape)
     place = jnp.zeros_like(leaf, dtype)
     for axis, length in enumerate(leaf.shape):
         place = place * length + lax.broadcasted_iota(dtype, leaf.shape, axis)
@@ -216,7 +227,8 @@ def _places(leaf: Array, dtype: Any) -> Array:
 
 
 def _like(c: Any, leaf: Array) -> Array:
-    return lax.convert_element_type(c, leaf.dtype)
+    is_numpy = library(c, leaf) is np
+    return np.asarray(c, leaf.dtype) if is_numpy else lax.convert_element_type(c, leaf.dtype)
 
 
 def _total(parts: list[Array]) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._xla.hints import in_any_lane, opaque
@@ -49,6 +50,8 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
 
 def select(condition: Any, a: T, b: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
+    if isinstance(condition, np.bool_):
+        return a if condition else b
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 

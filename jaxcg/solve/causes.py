@@ -20,7 +20,10 @@ class Cause(enum.IntEnum):
     ROUNDING = 34
     NARROW_VALLEY = 35
     POLE = 36
+    UNSETTLED = 37
     NOT_FINITE = 40
+    LIMITS_CROSS = 41
+    CONSTRAINT_NOT_FINITE = 42
     ENDLESS_FALL = 50
     AT_INFINITY = 51
     FUNNEL = 52

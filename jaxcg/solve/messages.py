@@ -25,6 +25,15 @@ _TEXTS = {
         "The constraints could not be met: no point near x violates them less. Check that they "
         "agree with each other and with the bounds, or start nearer to a point that meets them."
     ),
+    Cause.UNSETTLED: (
+        "No further progress: the constraints and their multipliers do not settle. A constraint may "
+        "have a kink, or no slope at the answer. Write it in another form, or try another start."
+    ),
+    Cause.LIMITS_CROSS: "The limits of a constraint cross: a lower one lies above its upper one.",
+    Cause.CONSTRAINT_NOT_FINITE: (
+        "The value or the slope of {constraint} is NaN or inf at x0. That often comes from sqrt "
+        "or norm at zero. Start elsewhere, or limit the square of the norm."
+    ),
     Cause.MAX_ITERATIONS: f"Ran out of iterations. Raise maxiter, or {_RESUME}.",
     Cause.MAX_EVALUATIONS: f"Ran out of evaluations. Raise maxfev, or {_RESUME}.",
     Cause.MAX_TIME: f"Ran out of time. Raise maxtime, or {_RESUME}.",
@@ -97,7 +106,7 @@ class Details(NamedTuple):
         return Details(cause, *(np.full(cause.shape, v) for v in (-1, np.nan, OTHER, False)))
 
 
-def of(details: Details, x: PyTree, jac: PyTree, fun: Any) -> Any:
+def of(details: Details, x: PyTree, jac: PyTree, fun: Any, multipliers: Any) -> Any:
     """The message, or an array of them for a batch."""
     # The gradient has None for whatever in x is no variable.
     slopes = {jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(jac)}
@@ -117,7 +126,9 @@ def of(details: Details, x: PyTree, jac: PyTree, fun: Any) -> Any:
             continue
         if cause in _STEEP:
             place = int(np.argmax(np.abs(_joined(slopes, i))))
-        texts[i] = _TEXTS[cause].format(name=_name(shapes, place))
+        texts[i] = _TEXTS[cause].format(
+            name=_name(shapes, place), constraint=_spoilt(multipliers, i)
+        )
         if cause in _SLOW:
             texts[i] += f" If progress is slow, try {_advice(int(details.memory[i]), size)}."
         if cause in _HELPED_BY_DIGITS and is_coarse:
@@ -162,6 +173,15 @@ def _not_finite(x: np.ndarray, fun: Any, g: np.ndarray, shapes: dict[str, Any]) 
             f"at zero, or from the unused branch of a jnp.where. {finding}"
         )
     return "The bounds cross: a lower bound lies above its upper bound."
+
+
+def _spoilt(multipliers: Any, problem: tuple[int, ...]) -> str:
+    """The constraint whose multiplier is NaN."""
+    each = multipliers if isinstance(multipliers, list) else []
+    names = (
+        f"constraints[{i}]" for i, a in enumerate(each) if np.isnan(np.asarray(a)[problem]).any()
+    )
+    return next(names, "the constraint")
 
 
 def _joined(leaves: dict[str, Any], problem: tuple[int, ...]) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -17,19 +19,19 @@ from jaxcg.search._machine import LineSearch
 from jaxcg.solve.call import options as parsing
 from jaxcg.solve.call import problem as problems
 from jaxcg.solve.call.problem import Problem
-from jaxcg.solve.domain import derivatives
 from jaxcg.solve.domain.reading import check_start
 from jaxcg.solve.drivers import programs, slices, stepwise, transformed, watch
 from jaxcg.solve.drivers.watch import Watch
-from jaxcg.solve.loop import saved
+from jaxcg.solve.implicit import derivatives
+from jaxcg.solve.loop import running, saved
 from jaxcg.solve.loop.loop import Carry
 from jaxcg.solve.reporting.callback import Callback
 from jaxcg.solve.reporting.progress import SolveBar
 from jaxcg.solve.result import Iterate, Result, Status
-from jaxcg.solve.tracing import variables
+from jaxcg.solve.tracing import checksum, variables
 from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.objective import Python
-from jaxcg.solve.tracing.traced import static
+from jaxcg.solve.tracing.traced import shape_of, static
 from jaxcg.step import Rule
 
 
@@ -124,11 +126,11 @@ def minimize(
     if not is_whole and (transformed.is_eager() or not checked.jit):
         python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)
     with problems.mesh_of(given):
-        shapes = jax.tree.map(problems.shape_of, given)
+        shapes = jax.tree.map(shape_of, given)
         call = problems.read(
             checked, layout, arguments, given, shapes, not is_whole, python, stored
         )
-        check_start(manifold, layout, x, fixed)
+        check_start(manifold, layout, x, fixed, call.problem.objective.domain)
         job = _Solve(call.problem, stored, label, _checks_infs(), call.matrix_bytes)
         if is_whole:
             job = replace(job, problem=call.problem.reporting(callback, bar))
@@ -139,21 +141,27 @@ def minimize(
         result = watching.over(lambda: call.rebuilt(_plain(job, watching), fixed))
     if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
         # The solver hides NaN from JAX's checks. This call lets them find the user's own.
-        call.problem.objective.evaluate(call.problem.loop().start(call.problem.start)[0].x)
+        call.problem.objective.evaluate(call.problem.machine().start(call.problem.start)[0].x)
     return result
 
 
 def _plain(job: "_Solve", watching: Watch) -> Result:
     problem, place = programs.placed(job.problem)
-    if problem.objective.domain is not None and watching.callback:
-        job = replace(job, problem=replace(problem, callback=watching.raw.on_host()))
-        return slices.compiled(job, place).run(job, watching, watching.bar and watching.bar.show)
-    if problem.objective.domain is None and (
-        place.is_local or watching.callback or problem.objective.is_python
-    ):
-        return job.with_state(*stepwise.solve(problem, place, job.resume, watching))
+    if place.is_local or watching.callback or problem.objective.is_python:
+        mark = np.uint32(0) if problem.objective.is_python else _checksum(problem, place)
+        result, states = stepwise.solve(problem, place, job.resume, mark, watching)
+        return replace(result, state=job.packed(states, mark))
     job, place = programs.placed(job)
     return slices.compiled(job, place).run(job, watching, watching.bar and watching.bar.show)
+
+
+def _checksum(problem: Problem, place: programs.Place) -> Any:
+    identity = problem.objective.identity
+    return (
+        checksum.of(place.read(identity))
+        if place.is_local
+        else jax.device_get(checksum.of(identity))
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -176,28 +184,33 @@ class _Solve:
         return self.problem.is_tiny
 
     def begin(self) -> Carry:
-        loop = self.problem.loop()
-        states = loop.start(self.problem.start)
+        machine, objective = self.problem.machine(), self.problem.objective
+        states = machine.start(self.problem.start)
         if self.resume is None:
-            return loop.begin(*states)
-        return loop.resume(*saved.unpack(self.resume, *states, self.problem.objective.stacking))
+            return machine.begin(*states)
+        has_changed = saved.has_changed(self.resume, checksum.of(objective.identity))
+        return machine.resume(*saved.unpack(self.resume, states, objective.stacking), has_changed)
 
     def advance(self, carry: Carry, trips: Scalar | None, halt: Any) -> Carry:
-        return self.problem.loop().run(carry, trips, halt)
+        return running.run(self.problem.machine(), carry, trips, halt)
 
     def is_done(self, carry: Carry) -> Scalar:
         return carry.done
 
     def finish(self, carry: Carry) -> Result:
-        return self.problem.loop().finish(carry)
+        return self.problem.machine().finish(carry)
 
-    def with_state(self, result: Result, carry: Any) -> Result:
+    def with_state(self, result: Result, carry: Carry) -> Result:
+        mark = jnp.asarray(checksum.of(self.problem.objective.identity))
+        return replace(result, state=self.packed(carry.states, mark))
+
+    def packed(self, states: saved.States, mark: Any) -> PyTree:
         stacking = self.problem.objective.stacking
-        state = saved.pack(carry[0], carry[1], self.label, stacking, self.hides_infinities)
-        return replace(result, state=state)
+        return saved.pack(states, mark, self.label, stacking, self.hides_infinities)
 
     def shown(self, carry: Carry) -> tuple[Any, ...]:
-        return carry.state.nit, carry.state.f, carry.state.g_norm
+        state = carry.state
+        return state.nit, getattr(state.aux, "f", state.f), state.g_norm
 
     def call_at(self, result: Result) -> None:
         self.problem.objective.call_at(result.x)

@@ -123,7 +123,7 @@ class Result:
         status = np.asarray(self.status)
         # Results that earlier releases stored have no details.
         details = self.details or Details.of(PER_STATUS * status)
-        return messages.of(jax.device_get(details), self.x, self.jac, self.fun)
+        return messages.of(jax.device_get(details), self.x, self.jac, self.fun, self.multipliers)
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(

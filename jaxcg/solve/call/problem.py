@@ -21,7 +21,6 @@ from jaxcg.solve.call.method import TracedMethod
 from jaxcg.solve.call.options import Options
 from jaxcg.solve.descent.stepping import Parts
 from jaxcg.solve.domain import reading as domains
-from jaxcg.solve.domain.lagrangian import Lagrangian
 from jaxcg.solve.domain.rounds import Rounds
 from jaxcg.solve.loop import saved
 from jaxcg.solve.loop.ending import LARGEST_COUNT, Limits
@@ -49,6 +48,8 @@ class Problem:
     rows: int | None = static()
     # Whether the preconditioner was left to `auto`.
     is_auto: bool = static()
+    # Whether the default test is on, beside any tolerances.
+    examines: bool = static()
     # Host functions, for a solve under a transformation.
     callback: Any = None
     bar: Any = None
@@ -68,24 +69,44 @@ class Problem:
         return replace(self, callback=callback and callback.on_host(), bar=bar and bar.on_host())
 
     def without_objective(self) -> "Problem":
-        """All that the solver needs, if it is told each evaluation. A call's number is its `aux`."""
+        """All that the solver needs, if it is told evaluations. A call's number is its `aux`."""
         objective, numbered = self.objective, (jax.ShapeDtypeStruct((), np.int32),)
         if not self.method.reads_hessian:
             data = ([], []) if self.method.preconditioner.prepare is None else objective.data
             objective = replace(objective, function=None, data=data, gives_gradient=False)
         maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
-        limits = self.limits._replace(maxfev=maxfev)
+        gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
+        limits = self.limits._replace(maxfev=maxfev, gtol=tree.library(gtol).asarray(gtol, float))
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
+    def machine(self, copies: tuple[str, ...] = ()) -> Any:
+        """What a `while_loop` runs. Along the mesh axes `copies`, several devices run the same."""
+        if self.objective.domain is None:
+            return self.loop(copies)
+        solver = lambda objective, limits: replace(self, objective=objective, limits=limits).loop(
+            copies
+        )
+        return Rounds(self.objective, self.x, self.limits, solver, self.can_reuse)
+
+    @property
+    def can_reuse(self) -> bool:
+        """Whether a round may take over the last evaluation of the round before it."""
+        return self.objective.domain.onto is None and not self.method.reads_hessian
+
     def loop(self, copies: tuple[str, ...] = ()) -> Loop:
-        """The loop. Along the mesh axes `copies`, several devices run the same one."""
-        objective, gtol, ftol = self.objective, self.limits.gtol, self.limits.ftol
-        domain, box = objective.domain, objective.box
-        box = box if domain is None else domain.free_box(box, self.x)
+        objective, box = self.objective, self.objective.box
         box = box and box.stacked(objective.stacking, self.x)
         direction = self.method.direction(self.start, objective, box, self.count)
-        metric, eps = direction.preconditioner, objective.eps
-        judge = Judge(gtol, ftol, box, eps, objective.supplies_gradient, metric.has_matrix)
+        metric, (gtol, ftol) = direction.preconditioner, self.limits[:2]
+        judge = Judge(
+            gtol,
+            ftol,
+            box,
+            objective.eps,
+            objective.supplies_gradient,
+            metric.has_matrix,
+            self.examines,
+        )
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.
         suffices = judge.meets_gtol if metric.has_matrix and not judge.examines else None
@@ -93,8 +114,7 @@ class Problem:
         if box is not None:
             parts.within = functools.partial(box.within, gaps=least_gaps(self.start))
         monitor = Monitor(objective, self.callback, self.rows, self.bar, copies)
-        loop = Loop(parts, judge, self.limits, monitor, (_memory(metric), self.is_auto))
-        return loop if domain is None else Rounds.around(loop, Lagrangian(objective, self.x))
+        return Loop(parts, judge, self.limits, monitor, (_memory(metric), self.is_auto))
 
 
 def _memory(metric: Preconditioner) -> int:
@@ -184,19 +204,14 @@ def read(
     settled = differentiable.settled(*shapes, traced_method.reads_hessian)
     problem = Problem(
         given[0],
-        settled if domain is None else replace(settled, domain=domain.settled(*shapes)),
+        settled if domain is None else replace(settled, domain=domain.final(*shapes)),
         traced_method,
         options.limits,
         options.rows,
         options.choice.is_open,
+        not has_gtol,
     )
     return Call(problem, differentiable, layout, aux_structure, matrix_bytes)
-
-
-def shape_of(array: Any) -> Any:
-    aval = jax.typeof(array)
-    sharding = None if aval.sharding.mesh.empty else aval.sharding
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type)
 
 
 def mesh_of(arrays: PyTree) -> contextlib.AbstractContextManager[Any]:

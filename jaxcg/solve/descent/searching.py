@@ -98,7 +98,7 @@ def _retrying(parts: Parts, state: State, answer: Answer) -> State:
     )
     rescaled = parts.direction.preconditioner.rescaled(metric, answer.scales)
     direction = state.direction._replace(metric=xla.select(answer.rescales, rescaled, metric))
-    state = state._replace(progress=progress, direction=direction)
+    state = state._replace(progress=progress.afresh(answer.rescales), direction=direction)
     return state.restarting((answer.rescales, Phase.RESET))
 
 

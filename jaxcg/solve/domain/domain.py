@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._bounds.box import Box
+from jaxcg._bounds.box import Box, clipped, least_gaps
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._vectors.tree import Vector
 from jaxcg.solve.tracing.objective import Data
 from jaxcg.solve.tracing.traced import Traced, static, trace
 
@@ -36,7 +36,7 @@ class Smooth:
         value, back = jax.vjp(lambda x: self.value(x, data), x)
         return value, lambda w: back(w)[0]
 
-    def settled(self, x: Vector, data: Data) -> "Smooth":
+    def final(self, x: Vector, data: Data) -> "Smooth":
         if not self.value.has_rules:
             return self
         value, shapes = trace(self.value, x, data, final=True)
@@ -47,103 +47,67 @@ class Smooth:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Domain:
-    # The entries of all the constraints in one vector, and their limits.
+    """Its vectors are the variables' own leaves."""
+
+    # The entries of all the constraints in one vector, and their limits. Bounds that a manifold's
+    # map would not keep are among them.
     constraints: Smooth | None
     lower: Any
     upper: Any
-    # The map from free variables onto the manifold, and the one for a start that may be far off.
-    onto: Smooth | None
-    start: Traced | None
+    # The bounds on the point, and on the free variables.
+    box: Box | None
+    free_box: Box | None
+    # The map from free variables onto the manifold.
+    onto: Smooth | None = None
+    # From free variables to those on the set with the same point, and how far that is. The second
+    # is for a start, which may be far off.
+    settle: Traced | None = None
+    enter: Traced | None = None
     # The shape of each constraint, and whether they came as a list.
-    shapes: tuple[tuple[int, ...], ...] = static()
-    is_list: bool = static()
-    # The leaves that each map acts on, and those whose free variables may not be negative.
-    parts: tuple[tuple[int, ...], ...] = static()
-    nonnegative: tuple[int, ...] = static()
-    # The leaves whose bounds the map would not keep. Those count as constraints.
-    held_by_constraints: tuple[int, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static(default=())
+    is_list: bool = static(default=False)
+    # The leaves that have both a map and bounds on their free variables.
+    held: tuple[int, ...] = static(default=())
 
     @property
     def functions(self) -> list[Traced]:
         return [f.value for f in (self.constraints, self.onto) if f is not None]
 
-    @property
-    def has_constraints(self) -> bool:
-        return self.constraints is not None or bool(self.held_by_constraints)
-
-    def settled(self, x: Vector, data: Data) -> "Domain":
-        constraints, onto = (f and f.settled(x, data) for f in (self.constraints, self.onto))
+    def final(self, x: Vector, data: Data) -> "Domain":
+        constraints, onto = (f and f.final(x, data) for f in (self.constraints, self.onto))
         return replace(self, constraints=constraints, onto=onto)
 
     def mapped(self, z: Vector, data: Data) -> tuple[Vector, Callable[[Vector], Vector]]:
         return (z, lambda g: g) if self.onto is None else self.onto.both(z, data)
 
-    def stays(self, x: Vector, data: Data) -> list[Any]:
-        """For each leaf, whether its map leaves the point `x` of the set where it is.
+    def settled(self, z: Vector, data: Data) -> tuple[Vector, Any]:
+        return (z, None) if self.settle is None else self.settle(z, data)
 
-        Ours do. A user's map need not: `exp` is one onto the positive numbers.
-        """
-        again, flags = self.mapped(x, data)[0], [np.True_] * len(x)
-        for part in self.parts:
-            a, b = ([v[i] for i in part] for v in (x, again))
-            eps = tree.epsilon(*(leaf.dtype for leaf in a))
-            same = tree.max_norm(tree.subtract(a, b)) <= eps**0.5 * tree.max_norm(a)
-            flags = [same if i in part else flag for i, flag in enumerate(flags)]
-        return flags
+    def entered(self, z: Vector, data: Data) -> Vector:
+        return z if self.enter is None else self.enter(clipped(self.free_box, z), data)[0]
 
-    def free_box(self, box: Box | None, like: Vector) -> Box | None:
-        """The bounds on the free variables."""
-        lower, upper = map(list, box or ([None] * len(like),) * 2)
-        for i in self.held_by_constraints:
-            lower[i] = upper[i] = None
-        for i in self.nonnegative:
-            lower[i] = jnp.zeros((), like[i].dtype)
-        return Box(lower, upper) if jax.tree.leaves((lower, upper)) else None
+    def inside(self, z: Vector) -> Vector:
+        return z if self.free_box is None else self.free_box.within(z, least_gaps(z))
+
+    def clipped(self, x: Vector) -> Vector:
+        return clipped(self.box, x)
 
     def values(self, x: Vector, data: Data) -> tuple[Array, Callable[[Array], Vector]]:
         """The entries of the constraints, and the product with their Jacobian's transpose."""
-        dtype = tree.scalar_dtype(x)
-        own, pull = jnp.zeros(0, dtype), lambda _: tree.zeros_like(x)
-        if self.constraints is not None:
-            own, pull = self.constraints.both(x, data)
-        if not self.held_by_constraints:
-            return own, pull
+        if self.constraints is None:
+            return jnp.zeros_like(self.lower), lambda _: tree.zeros_like(x)
+        return self.constraints.both(x, data)
 
-        def entries(x: Vector) -> Array:
-            return jnp.concatenate([x[i].ravel().astype(dtype) for i in self.held_by_constraints])
+    def sizes(self, x: Vector, data: Data, moves: list[Vector]) -> Array:
+        """For each of the `moves`, how much each constraint changes if the variables move so far.
 
-        more, back = jax.vjp(entries, x)
-        both = lambda w: tree.add_scaled(pull(w[: own.size]), 1.0, back(w[own.size :])[0])
-        return jnp.concatenate([own, more]), both
-
-    def limits(self, box: Box | None, like: Vector) -> tuple[Array, Array]:
-        def side(own: Any, bounds: list[Any], none: float) -> Array:
-            more = [
-                jnp.broadcast_to(none if bounds[i] is None else bounds[i], like[i].shape)
-                for i in self.held_by_constraints
-            ]
-            return jnp.concatenate([jnp.ravel(a).astype(own.dtype) for a in (own, *more)])
-
-        lower, upper = box or ([], [])
-        return side(self.lower, lower, -np.inf), side(self.upper, upper, np.inf)
-
-    def reaches(self, x: Vector, data: Data, floors: tuple[float, float]) -> Array:
-        """How much each constraint changes when each variable moves by about its own size.
-
-        There is a row for each of the `floors`, the least that a variable moves. Under a floor of
-        infinity each moves by 1. No Jacobian is formed: many constraints get an estimate.
+        No Jacobian is formed: many constraints get an estimate.
         """
         c, pull = self.values(x, data)
-        floor = lambda a, least: jnp.ones_like(a) if least == np.inf else jnp.maximum(abs(a), least)
-        moves = [[floor(a, least).astype(a.dtype) for a in x] for least in floors]
-
-        def length(v: Vector) -> Scalar:
-            most = tree.max_norm(v)
-            v = tree.scale(tree.ratio(1, most), tree.widen(v))
-            return most * jnp.sqrt(tree.dot(v, v))
+        moves = [tree.cast_like(move, x) for move in moves]
 
         def measured(w: Array) -> Array:
-            return jnp.stack([length(list(map(jnp.multiply, pull(w), move))) for move in moves])
+            return jnp.stack([tree.length(list(map(jnp.multiply, pull(w), m))) for m in moves])
 
         if c.size <= _MEASURED:
             return lax.map(measured, jnp.eye(c.size, dtype=c.dtype)).T

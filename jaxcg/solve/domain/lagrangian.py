@@ -1,39 +1,42 @@
 """The function that one round minimizes: the augmented Lagrangian, in the free variables.
 
-With f and each constraint divided by its slope at the start, it is f + Σ r (λ + ρ r / 2). The
-residual r is the distance from c to the point within its limits that is nearest to c + λ / ρ
-(Birgin and Martínez, "Practical Augmented Lagrangian Methods for Constrained Optimization", 2014).
+With each constraint divided by its size at the start, it is f + Σ r (λ + ρ r / 2). The residual r is
+the distance from c to the point within its limits that is nearest to c + λ / ρ (Birgin and Martínez,
+"Practical Augmented Lagrangian Methods for Constrained Optimization", 2014).
+
+Its arithmetic works on NumPy's arrays as on JAX's.
 """
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.solve.domain.domain import Domain
+from jaxcg._vectors.tree import Scalar, Vector, library
+from jaxcg.solve.descent.trial import Evaluation
 from jaxcg.solve.tracing.objective import Data, Objective
+from jaxcg.solve.tracing.traced import shape_of
 
 
 class Weights(NamedTuple):
-    # What f and the constraints are divided by.
-    f_scale: Scalar
-    scales: Array
-    # λ and ρ.
-    multipliers: Array
-    penalty: Scalar
+    # 1, or 0 in a round that minimizes the violation alone.
+    of_f: Any
+    # What each constraint is divided by, and its λ and ρ, which are in the unit of f.
+    scales: Any
+    multipliers: Any
+    penalties: Any
     # The weight of the term that holds bounded free variables on their manifold.
-    stiffness: Scalar
+    stiffness: Any
 
 
 class Seen(NamedTuple):
     """The true problem at a point. It travels as the `aux` of a round."""
 
+    # The user's own evaluation, at the mapped point.
     f: Scalar
-    # The gradient of f at the mapped point, as JAX gives it, and the user's own `aux`.
     gradient: Vector
     own: list[Any]
     c: Array
@@ -41,85 +44,120 @@ class Seen(NamedTuple):
     drift: Scalar
 
 
-@dataclass
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Lagrangian:
+    """Its vectors are stacked, like the solver's."""
+
     # The user's, with a `Domain`.
     objective: Objective
-    # The user's variables, before stacking.
-    like: Vector
+    weights: Weights
 
-    def __post_init__(self) -> None:
-        self.domain: Domain = self.objective.domain
-        self.lower, self.upper = self.domain.limits(self.objective.box, self.like)
-        # Looking inside a bound tilts f a little along the way off the set, where it should be
-        # level. A solve would follow that tilt for ever, so these leaves are held on the set.
-        box, parts = self.domain.free_box(self.objective.box, self.like), self.domain.parts
-        sides = list(zip(*box, strict=True)) if box else []
-        self.held = [i for part in parts for i in part if sides and jax.tree.leaves(sides[i])]
-
-    def residuals(self, weights: Weights, c: Array) -> tuple[Array, Array]:
+    def residuals(self, c: Array) -> tuple[Array, Array]:
         """r, and the next multipliers λ + ρ r."""
-        rest = -weights.multipliers / weights.penalty
-        r = jnp.clip(rest, (c - self.upper) / weights.scales, (c - self.lower) / weights.scales)
-        return r, jnp.where(r == rest, 0, weights.multipliers + weights.penalty * r)
-
-    def added(self, weights: Weights, c: Array, active_at: Array | None = None) -> Scalar:
-        """What is added to f, with those constraints active that are so for `active_at`."""
-        r, multipliers = self.residuals(weights, c if active_at is None else active_at)
-        if active_at is not None:
-            r += jnp.where(multipliers == 0, 0, (c - active_at) / weights.scales)
-        return jnp.sum(r * (weights.multipliers + weights.penalty * r / 2))
-
-    def off_the_set(self, weights: Weights, z: Vector, x: Vector) -> Scalar:
-        off = [tree.widen([z[i] - x[i]]) for i in self.held]
-        return weights.stiffness / 2 * sum(tree.dot(v, v) for v in off)
+        (of_f, scales, multipliers, penalties, _), domain = self.weights, self.objective.domain
+        xp, rest = library(c, scales), -of_f * multipliers / penalties
+        r = xp.clip(rest, (c - domain.upper) / scales, (c - domain.lower) / scales)
+        return r, xp.where(r == rest, 0, of_f * multipliers + penalties * r)
 
     def violations(self, c: Array) -> Array:
-        return abs(c - jnp.clip(c, self.lower, self.upper))
+        lower, upper = self.objective.domain.lower, self.objective.domain.upper
+        return abs(c - library(c, lower).clip(c, lower, upper))
 
-    def gradient(self, weights: Weights, z: Vector, of_f: Vector) -> tuple[Vector, Array, Vector]:
-        """The gradient by `z`, given that of f. Also the constraints and the mapped point."""
-        data = self.objective.data
-        x, through_map = self.domain.mapped(z, data)
-        c, g = weights.multipliers, of_f
-        if self.domain.has_constraints:
-            c, pull = self.domain.values(x, data)
-            pulled = pull(self.residuals(weights, c)[1] / weights.scales)
-            g = tree.add_scaled(pulled, 1 / weights.f_scale, of_f)
-        if not self.held:
-            return through_map(g), c, x
-        by_z, by_x = jax.grad(self.off_the_set, (1, 2))(weights, z, x)
-        return tree.add_scaled(through_map(tree.add_scaled(g, 1.0, by_x)), 1.0, by_z), c, x
+    def point(self, z: Vector) -> Vector:
+        """Where the user's function is evaluated."""
+        return self._mapped(z)[0]
 
-    def of_a_round(
-        self, weights: Weights, stays: list[Any], known: tuple[Scalar, Seen] | None = None
-    ) -> Objective:
+    def combined(self, z: Vector, own: Evaluation) -> tuple[Scalar, Vector, Seen]:
+        """The value and the gradient at `z`, from the user's `own` at its `point`."""
+        (f, g, _), weights, objective = own, self.weights, self.objective
+        x, through_map = self._mapped(z)
+        c, pull = self.constraints(x)
+        g = tree.add_scaled(pull(self.residuals(c)[1] / weights.scales), weights.of_f, g)
+        value, off, drift = self._added(c, c), self._off_the_set(z, x), 0 * weights.stiffness
+        if objective.domain.onto is not None:
+            drift = objective.domain.settled(objective.stacking.unstack(z), objective.data)[1]
+        if off is None:
+            g = through_map(g)
+        else:
+            g = tree.add_scaled(
+                through_map(tree.add_scaled(g, -weights.stiffness, off)), weights.stiffness, off
+            )
+            value += weights.stiffness * tree.dot(off, off) / 2
+        return weights.of_f.astype(f.dtype) * f + value.astype(f.dtype), g, Seen(*own, c, drift)
+
+    def shown(self, z: Vector, value: Scalar, c: Array) -> tuple[Vector, Scalar]:
+        """The user's point and value, for an iterate that may have been interpolated beside `c`."""
+        x = self.point(z)
+        added, off = self._added(self.constraints(x)[0], c), self._off_the_set(z, x)
+        added += 0 if off is None else self.weights.stiffness * tree.dot(off, off) / 2
+        return x, value - added.astype(value.dtype)
+
+    def constraints(self, x: Vector) -> tuple[Array, Any]:
+        """Their entries, and the product with their Jacobian's transpose."""
+        objective = self.objective
+        c, pull = objective.domain.values(objective.stacking.unstack(x), objective.data)
+        return c, lambda w: tree.conj(tree.widen(objective.stacking.stack(pull(w))))
+
+    def ending(self, z: Vector, gradient: Vector) -> tuple[Vector, Vector, Vector]:
+        """For a result: the leaves of the free variables, of the point, and of the gradient."""
+        domain, data = self.objective.domain, self.objective.data
+        x, z = domain.mapped(z, data)[0], domain.settled(z, data)[0]
+        g = tree.cast_like(tree.conj(self.objective.stacking.unstack(gradient)), z)
+        return z, x, domain.mapped(z, data)[1](g)
+
+    def of_a_round(self, like: Vector, known: tuple[Scalar, Seen] | None = None) -> Objective:
         """`known` says whether the next point is one that was seen, and what was seen there."""
-        base, dtype = self.objective, self.objective.value_dtype
+        base, shape = self.objective, jax.ShapeDtypeStruct
+        number = lambda dtype: shape((), dtype)
+        g = [shape_of(a).update(dtype=tree.wide_dtype(a.dtype)) for a in base.stacking.shapes(like)]
+        c = shape(base.domain.lower.shape, base.domain.lower.dtype)
+        seen = Seen(number(base.value_dtype), g, list(base.aux_shapes), c, number(c.dtype))  # pyright: ignore[reportArgumentType]
+        parts = {"curvature": None, "gives_gradient": True, "aux_shapes": seen, "domain": None}
+        return replace(base, function=_Round(self, known), box=base.domain.free_box, **parts)
 
-        def function(z: Vector, data: Data) -> tuple[Scalar, Vector, Seen]:
-            def call() -> tuple[Scalar, Vector, list[Any]]:
-                return base.call(self.domain.mapped(z, data)[0], data)
+    def _mapped(self, z: Vector) -> tuple[Vector, Any]:
+        objective, stacking = self.objective, self.objective.stacking
+        if objective.domain.onto is None:
+            return z, lambda g: g
+        x, pull = objective.domain.mapped(stacking.unstack(z), objective.data)
+        back = lambda g: stacking.stack(pull(stacking.unstack(tree.cast_like(tree.conj(g), z))))
+        return stacking.stack(x), lambda g: tree.conj(tree.widen(back(g)))
 
-            if (given := known) is None:
-                f, of_f, own = call()
-            else:
-                f, of_f, own = lax.cond(given[0], lambda: given[1][:3], call)
-            g, c, x = self.gradient(weights, z, of_f)
-            value = f.astype(dtype) / weights.f_scale.astype(dtype)
-            value += (self.added(weights, c) + self.off_the_set(weights, z, x)).astype(dtype)
-            return value, g, Seen(f, of_f, own, c, self._drift(z, x, stays))
+    def _added(self, c: Array, active_at: Array) -> Scalar:
+        """What is added to f, with those constraints active that are so for `active_at`."""
+        xp, weights, (r, following) = library(c), self.weights, self.residuals(active_at)
+        r = (
+            r
+            if c is active_at
+            else r + xp.where(following == 0, 0, (c - active_at) / weights.scales)
+        )
+        return (r * (weights.of_f * weights.multipliers + weights.penalties * r / 2)).sum()
 
-        f: Any = jax.ShapeDtypeStruct((), base.returned_dtype)
-        like = Seen(f, self.like, list(base.aux_shapes), self.lower, weights.penalty)
-        return replace(
-            base, function=function, curvature=None, gives_gradient=True, aux_shapes=like
+    def _off_the_set(self, z: Vector, x: Vector) -> Vector | None:
+        """Looking inside a bound tilts f a little along the way off the set, where it should be level.
+
+        A solve would follow that tilt for ever, so such leaves are held on the set.
+        """
+        held, stacking = self.objective.domain.held, self.objective.stacking
+        if not held:
+            return None
+        apart = stacking.unstack(tree.widen(tree.subtract(z, x)))
+        return stacking.stack(
+            [a if i in held else np.zeros(a.shape, a.dtype) for i, a in enumerate(apart)]
         )
 
-    def _drift(self, z: Vector, x: Vector, stays: list[Any]) -> Scalar:
-        drift = jnp.zeros((), tree.scalar_dtype(z))
-        for i in (i for part in self.domain.parts for i in part):
-            apart, point = tree.widen([z[i] - x[i], x[i]])
-            part = jnp.sqrt(tree.ratio(tree.dot([apart], [apart]), tree.dot([point], [point])))
-            drift = jnp.maximum(drift, jnp.where(stays[i], part, 0).astype(drift.dtype))
-        return drift
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Round:
+    lagrangian: Lagrangian
+    known: Any
+
+    def __call__(self, leaves: Vector, _: Data) -> tuple[Scalar, Vector, Seen]:
+        objective, known = self.lagrangian.objective, self.known
+        z = objective.stacking.stack(leaves)
+        call = lambda: objective.evaluate(self.lagrangian.point(z))
+        own = call() if known is None else lax.cond(known[0], lambda: known[1][:3], call)
+        value, g, seen = self.lagrangian.combined(z, own)
+        return value, objective.stacking.unstack(tree.conj(g)), seen

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _checks as checks
-from jaxcg._bounds.box import Box
+from jaxcg._bounds.box import Box, clipped
 from jaxcg._checks.trees import like_variables
 from jaxcg._constraints import Constraint, listed
 from jaxcg._vectors import tree
+from jaxcg._vectors.flat import join
+from jaxcg._vectors.stacking import Stacking
 from jaxcg._vectors.tree import PyTree, Vector
 from jaxcg.manifolds import Manifold
 from jaxcg.solve.domain.domain import Domain, Smooth
@@ -19,6 +21,12 @@ from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.objective import Data, explaining_tracing, full_precision
 from jaxcg.solve.tracing.traced import trace
 from jaxcg.solve.tracing.variables import Layout
+
+_LONG_LIST = 50
+_VECTOR_FORM = (
+    "constraints is a list of {}, and each is compiled apart, which can take minutes. Pass one "
+    "Constraint whose function returns a vector, as in Constraint(lambda x: A @ x, lower, upper)."
+)
 
 
 class _Part(NamedTuple):
@@ -45,6 +53,11 @@ def read(
     is_list, dtype, found = isinstance(constraints, list | tuple), tree.scalar_dtype(x), []
     names = [f"constraints[{i}]" if is_list else "constraints" for i in range(len(given))]
 
+    if len(given) > _LONG_LIST:
+        checks.warn(_VECTOR_FORM.format(len(given)))
+    on_set = {i: part.onto for part in parts for i in part.leaves}
+    free, limited = _free_box(box, on_set, x)
+
     def entries(x: Vector, data: Data) -> Array:
         def call(values: PyTree) -> list[Any]:
             return [each.fun(layout.build(x, data[0]), *values[2]) for each in given]
@@ -52,47 +65,73 @@ def read(
         with full_precision():
             outputs = list(map(_real, names, args.given_to(call, data[1])))
         found[:] = [a.shape for a in outputs]
-        return jnp.concatenate([a.ravel().astype(dtype) for a in outputs])
+        return join([a.astype(dtype) for a in outputs + [x[i] for i in limited]])
 
     def onto(z: Vector, data: Data, is_start: bool = False) -> Vector:
         with full_precision():
             return _mapped(prefix, parts, layout, z, data[0], is_start)
 
+    def settle(z: Vector, data: Data, is_start: bool = False) -> tuple[Vector, Array]:
+        x = onto(z, data, is_start)
+        if own := [part for part in parts if not isinstance(part.onto, Manifold)]:
+            # Our maps leave the points of their sets alone. A user's need not, as `exp` does not.
+            again = _mapped(prefix, own, layout, x, data[0], False)
+            for part in own:
+                a, b = ([v[i] for i in part.leaves] for v in (x, again))
+                least = tree.epsilon(*(leaf.dtype for leaf in a)) ** 0.5 * tree.max_norm(a)
+                stays = tree.max_norm(tree.subtract(a, b)) <= least
+                x = [
+                    jnp.where(stays, leaf, z[i]) if i in part.leaves else leaf
+                    for i, leaf in enumerate(x)
+                ]
+        a, b = ([v[i] for i in on_set] for v in (x, z))
+        a, b = (tree.widen(Stacking.of(a).stack(v)) for v in (a, b))
+        drifts = [
+            tree.ratio(tree.length([u - v]), tree.length([u])) for u, v in zip(a, b, strict=True)
+        ]
+        return x, jnp.stack([drift.astype(dtype) for drift in drifts]).max()
+
     with explaining_tracing("A constraint or a manifold's map"):
-        values = Smooth(trace(entries, x, data)[0]) if given else None
-        mapping = Smooth(trace(onto, x, data)[0]) if parts else None
-        start = (
-            trace(lambda z, data: onto(z, data, True), x, data, final=True)[0] if parts else None
-        )
+        values = Smooth(trace(entries, x, data)[0]) if given or limited else None
+        maps = [None] * 3
+        if parts:
+            settles = settle, lambda z, data: settle(z, data, True)
+            maps = (
+                Smooth(trace(onto, x, data)[0]),
+                *(trace(f, x, data, final=True)[0] for f in settles),
+            )
     limits = [_limits(*each, dtype) for each in zip(names, given, found, strict=True)]
+    for i in limited:
+        assert box is not None
+        bounded = Constraint(
+            abs,
+            *(
+                none if a[i] is None else a[i]
+                for a, none in zip(box, (-np.inf, np.inf), strict=True)
+            ),
+        )
+        limits.append(_limits("bounds", bounded, x[i].shape, dtype))
     lower, upper = (_joined([pair[side] for pair in limits], dtype) for side in (0, 1))
-    on_set = [(i, part.onto) for part in parts for i in part.leaves]
-    return Domain(
-        values,
-        lower,
-        upper,
-        mapping,
-        start,
-        tuple(found),
-        is_list,
-        tuple(part.leaves for part in parts),
-        tuple(i for i, onto in on_set if getattr(onto, "is_nonnegative", False)),
-        tuple(i for i, onto in on_set if box and not _keeps(onto, box.lower[i], box.upper[i])),
-    )
+    held = tuple(i for i in on_set if free and jax.tree.leaves((free.lower[i], free.upper[i])))
+    return Domain(values, lower, upper, box, free, *maps, tuple(found), is_list, held)  # pyright: ignore[reportArgumentType]
 
 
-def check_start(manifold: Any, layout: Layout, x: Vector, fixed: Vector) -> None:
+def check_start(manifold: Any, layout: Layout, x: Vector, fixed: Vector, domain: Any) -> None:
     """Refuse a start that cannot be mapped onto the manifold. A traced one ends as `NOT_FINITE`."""
-    if manifold is None or any(map(checks.is_traced, [*x, *fixed])):
+    if manifold is None or any(
+        map(checks.is_traced, jax.tree.leaves((x, fixed, domain and domain.free_box)))
+    ):
         return
     prefix, parts = _parts(manifold, layout, x)
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        mapped = _mapped(prefix, parts, layout, list(map(jnp.asarray, x)), fixed, is_start=True)
+        z = clipped(domain and domain.free_box, list(map(jnp.asarray, x)))
+        mapped = jax.device_get(_mapped(prefix, parts, layout, z, fixed, True))
         for i, onto in [(i, part.onto) for part in parts for i in part.leaves]:
-            if not checks.is_traced(mapped[i]) and not jnp.isfinite(mapped[i]).all():
+            if not checks.is_traced(mapped[i]) and not np.isfinite(mapped[i]).all():
                 needs = getattr(onto, "needs", "a point at which its map is finite")
+                where = " once it is clipped to its bounds" * bool(domain.box)
                 raise ValueError(
-                    f"x0{layout.names()[i]} cannot be mapped onto its manifold: it must be {needs}."
+                    f"x0{layout.names()[i]} cannot be mapped onto its manifold: it must be {needs}{where}."
                 )
 
 
@@ -119,29 +158,43 @@ def _parts(manifold: Any, layout: Layout, x: Vector) -> tuple[Any, list[_Part]]:
 def _mapped(
     prefix: Any, parts: list[_Part], layout: Layout, z: Vector, fixed: Vector, is_start: bool
 ) -> Vector:
-    x = list(z)
+    x, alike = list(z), {}
     for onto, place, leaves in parts:
-        own = [z[i] for i in leaves]
         if isinstance(onto, Manifold):
-            own = [(onto.start if is_start else onto)(a) for a in tree.widen(own)]
-        else:
-            subtree = prefix.flatten_up_to(layout.build(z, fixed))[place]
-            wanted = [any(leaf is a for a in own) for leaf in jax.tree.leaves(subtree)]
-            structure = jax.tree.structure(subtree)
-            own = like_variables("manifold", onto(subtree), structure, own, wanted)
-        for i, leaf in zip(leaves, own, strict=True):
+            for i in leaves:
+                alike.setdefault((onto, jax.typeof(z[i])), []).append(i)
+            continue
+        own, subtree = [z[i] for i in leaves], prefix.flatten_up_to(layout.build(z, fixed))[place]
+        wanted = [any(leaf is a for a in own) for leaf in jax.tree.leaves(subtree)]
+        own = like_variables("manifold", onto(subtree), jax.tree.structure(subtree), own, wanted)
+        x = [own[leaves.index(i)] if i in leaves else leaf for i, leaf in enumerate(x)]
+    for (onto, _), leaves in alike.items():
+        one, own = onto.start if is_start else onto, tree.widen([z[i] for i in leaves])
+        mapped = jnp.unstack(jax.vmap(one)(jnp.stack(own))) if own[1:] else [one(own[0])]
+        for i, leaf in zip(leaves, mapped, strict=True):
             x[i] = leaf.astype(z[i].dtype)
     return x
 
 
-def _keeps(onto: Any, lower: Any, upper: Any) -> bool:
+def _free_box(box: Box | None, on_set: dict[int, Any], x: Vector) -> tuple[Box | None, list[int]]:
+    """The bounds on the free variables, and the leaves whose bounds must count as constraints."""
+    lower, upper = map(list, box or ([None] * len(x),) * 2)
+    limited = [i for i, onto in on_set.items() if not _keeps(onto, lower[i], upper[i], x[i].shape)]
+    for i, onto in on_set.items():
+        lower[i], upper[i] = (None, None) if i in limited else (lower[i], upper[i])
+        lower[i] = np.zeros((), x[i].dtype) if getattr(onto, "is_nonnegative", False) else lower[i]
+    return Box(lower, upper) if jax.tree.leaves((lower, upper)) else None, limited
+
+
+def _keeps(onto: Any, lower: Any, upper: Any, shape: tuple[int, ...]) -> bool:
     """Whether these bounds on the free variables are the same bounds on the mapped ones."""
     given = [bound for bound in (lower, upper) if bound is not None]
-    only_signs = all(
-        not checks.is_traced(bound) and np.isin(bound, (0, -np.inf, np.inf)).all()
-        for bound in given
-    )
-    return not given or (getattr(onto, "keeps_signs", False) and only_signs)
+    is_sign = lambda a: not checks.is_traced(a) and np.isin(a, (0, -np.inf, np.inf)).all()
+    if not (getattr(onto, "keeps_signs", False) and all(map(is_sign, given))):
+        return not given
+    # Some entry of a simplex must be free to be positive.
+    is_shut = upper is not None and (np.broadcast_to(upper, shape) <= 0).all(onto.axis).any()
+    return not (onto.is_nonnegative and is_shut)
 
 
 def _real(name: str, output: Any) -> Array:
@@ -162,7 +215,10 @@ def _limits(name: str, given: Constraint, shape: tuple[int, ...], dtype: np.dtyp
     for side, limit, none in ("lower", given.lower, -np.inf), ("upper", given.upper, np.inf):
         xp = jnp if any(map(checks.is_traced, jax.tree.leaves(limit))) else np
         try:
-            array = xp.asarray(none if limit is None else limit, dtype)
+            entries = jax.tree.map(
+                lambda a, none=none: none if a is None else a, limit, is_leaf=lambda a: a is None
+            )
+            array = xp.asarray(entries, dtype)
             sides.append(xp.broadcast_to(array.squeeze() if array.size == 1 else array, shape))
         except (TypeError, ValueError):
             raise ValueError(

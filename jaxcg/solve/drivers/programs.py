@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxcg import _xla as xla
 from jaxcg._vectors.tree import PyTree
 from jaxcg.solve.reporting import to_host
 from jaxcg.solve.tracing.traced import Code
@@ -57,9 +58,8 @@ class Place(NamedTuple):
 
     def read(self, values: T) -> T:
         """`values`, in a form that is cheap to take apart."""
-        is_plain = lambda a: (
-            self.is_local and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
-        )
+        is_key = lambda a: jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
+        is_plain = lambda a: self.is_local and not isinstance(a, jax.Ref) and not is_key(a)
         return jax.tree.map(lambda a: np.asarray(a) if is_plain(a) else a, values)
 
     def shapes(self, values: PyTree) -> PyTree:
@@ -127,6 +127,15 @@ class Program:
         return self._compiled.result()
 
 
+def called(function: Callable[..., T], place: Place, is_tiny: bool, *arguments: PyTree) -> T:
+    """`function(*arguments)`, compiled. It must read nothing else."""
+    inputs, structure = jax.tree.flatten(arguments)
+    run = lambda inputs: function(*structure.unflatten(inputs))
+    options = xla.options(place.is_cpu, is_tiny, is_tiny)
+    make = lambda: Program(run, place.shapes((inputs,)), options)
+    return kept_for(arguments, make, function, place).run(inputs)
+
+
 @jax.tree_util.register_static
 class _Shelf:
     def __init__(self) -> None:
@@ -135,7 +144,7 @@ class _Shelf:
 
 @jax.jit
 def _shelf() -> _Shelf:
-    """JAX traces this for each set of settings that can shape a program, and frees it with its caches."""
+    """JAX traces this anew for any settings that can shape a program, and frees it with its caches."""
     return _Shelf()
 
 

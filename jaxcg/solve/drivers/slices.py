@@ -16,13 +16,13 @@ from jax.sharding import NamedSharding
 
 from jaxcg import _xla as xla
 from jaxcg._vectors.tree import PyTree, Scalar
-from jaxcg.solve.call.problem import shape_of
 from jaxcg.solve.drivers import programs
 from jaxcg.solve.drivers.programs import Place
 from jaxcg.solve.drivers.watch import Watch
 from jaxcg.solve.loop.ending import LARGEST_COUNT
 from jaxcg.solve.reporting import progress
 from jaxcg.solve.result import Result
+from jaxcg.solve.tracing.traced import shape_of
 
 _SECONDS = 0.6
 # Each slice has at most this many times the trips of the last, in case trips become slower.

@@ -20,7 +20,7 @@ from jaxcg.solve.loop.loop import Carry
 from jaxcg.solve.result import Result
 
 # What `Solver.open` does with the carry that it is given.
-BEGIN, RENEW, RESUME, KEEP = range(4)
+BEGIN, FORGET, RENEW, RESUME, KEEP = range(5)
 # A carry below this size is not worth dealing out to threads.
 _SERIAL_BYTES = 2**21
 
@@ -33,6 +33,7 @@ class Summary(NamedTuple):
     """What Python must know after a trip."""
 
     done: Any
+    stage: Any
     is_paused: Any
     nit: Any
     # The solver carries the number of a call in place of its `aux`. These are the number of the
@@ -77,8 +78,10 @@ class Solver:
         loop, old, (mode, halt) = problem.loop(), self.carry.unpacked(packed), control
         # A new start is a renewed one, from a blank carry that has nothing to keep.
         state = old.state._replace(x=xla.select(mode == BEGIN, problem.start, old.state.x))
+        record = xla.select(old.calls > 0, old.record, loop.monitor.start(state))
+        renewed = loop.renew(state, mode == RENEW, record)
         packed = xla.select(mode == RESUME, self.carry.packed(loop.reopen(*old[:2])), packed)
-        packed = xla.select(mode < RESUME, self.carry.packed(loop.renew(state)), packed)
+        packed = xla.select(mode < RESUME, self.carry.packed(renewed), packed)
         carry = self.carry.unpacked(xla.opaque(packed))
         return self._asked(problem, xla.select(mode < RESUME, carry, loop.decided(carry, halt)))
 
@@ -100,7 +103,7 @@ class Solver:
 
     def _asked(self, problem: Problem, carry: Carry) -> Asked:
         loop, calls = problem.loop(), (carry.calls, *carry.state.aux, *carry.last.aux)
-        summary = Summary(carry.done, loop.is_paused(carry), carry.state.nit, *calls)
+        summary = Summary(carry.done, carry.stage, loop.is_paused(carry), carry.state.nit, *calls)
         return self.carry.packed(carry), loop.ask(carry), jnp.stack(list(map(jnp.int32, summary)))
 
     def _program(self, function: Callable[..., Any], *like: Any, donated: Any = ()) -> Program:

@@ -46,7 +46,6 @@ def as_called(function: Callable[..., Any]) -> Callable[..., Any]:
 class Watch:
     def __init__(self, maxtime: float | None, callback: Callback | None, bar: Bar | None) -> None:
         self.maxtime, self.bar = math.inf if maxtime is None else maxtime, bar
-        self.raw = callback
         self.callback = callback and as_called(callback.stops)
         # Ctrl-C or the callback's exception, which waits until the solve can hand over its work.
         self.error: BaseException | None = None

@@ -15,10 +15,17 @@ from jaxcg.solve.tracing.objective import Objective
 
 def attach(objective: Objective, result: Result) -> Result:
     """`result`, with `x`, `fun` and `aux` as functions of the objective's arrays."""
-    result, stacking = lax.stop_gradient(result), objective.stacking
-    objective = face.restricted(objective, result.x, result.jac)
-    found = (stacking.stack(result.x), result.fun, result.aux)
-    solution = reverse.solution if reverse.is_needed(objective, found[0]) else forward.solution
-    x, fun, aux = solution(objective, found, result.success)
-    x = face.placed(objective, stacking.unstack(x))
+    result = lax.stop_gradient(result)
+    on_face, y = face.restricted(objective, result.x, result.jac, result.multipliers)
+    found = (on_face.stacking.stack(y), result.fun, result.aux)
+    solution = reverse.solution if reverse.is_needed(on_face, found[0]) else forward.solution
+    y, fun, aux = solution(on_face, found, result.success)
+    x, domain = face.placed(on_face, on_face.stacking.unstack(y)), objective.domain
+    if domain is not None:
+        *x, entries = x
+        result = replace(result, multipliers=face.Multipliers(entries, x))
+        if domain.onto is not None:
+            # The value stays the one that was evaluated, to the last bit.
+            mapped = domain.onto.value(x, objective.data)
+            x = [a + (b - lax.stop_gradient(b)) for a, b in zip(result.x, mapped, strict=True)]
     return replace(result, x=x, fun=fun, aux=aux)

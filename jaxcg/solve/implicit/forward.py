@@ -60,6 +60,7 @@ def _solved(objective: Objective, x: Vector, dg: Vector, success: Scalar) -> Vec
         tree.widen(x),
         objective.eps,
         face.free_of(constants),
+        face.multipliers_of(constants),
     )
 
     # `custom_linear_solve` fails on symbolic zeros: in a leaf of the right side that θ

@@ -1,11 +1,15 @@
-"""Solving with a Hessian that is known by its products, and noticing if it is singular."""
+"""Solving with a symmetric matrix that is known by its products. It may be singular.
+
+The matrix is first scaled so that its rows are alike, whatever the units of the unknowns. Of the
+solutions of a singular system, the answer is the shortest in those scaled unknowns.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxcg import _xla as xla
 from jaxcg._vectors import tree
@@ -15,30 +19,51 @@ from jaxcg._vectors.tree import Scalar, Vector
 Times = Callable[[Vector], Vector]
 Solve = Callable[[Vector], tuple[Vector, Scalar]]
 
-# Up to this many variables the Hessian is formed: factoring copes with bad scaling.
-_DENSE_UP_TO = 32
+# Up to so many unknowns the matrix is formed. The second is for one with multipliers.
+_DENSE_UP_TO = 32, 1000
 # An eigenvalue within this many rounding units of the largest counts as zero.
 _SINGULAR = 16
-# CG needs at most n steps in exact arithmetic, and a few times that when rounded.
+# MINRES needs at most n steps in exact arithmetic, and a few times that when rounded.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
+# Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. Without the matrix, a sweep
+# estimates them from a few random products, and a scale within the last factor of the usual is noise.
+_SWEEPS, _SAMPLES, _ALIKE = 8, 3, 8
 
 
-def solver(times: Times, like: Vector, eps: float, free: Vector | None) -> Solve:
-    """A function from b to H⁻¹b and whether H was positive definite enough to tell.
+def solver(
+    times: Times, like: Vector, eps: float, free: Vector | None, multipliers: Vector | None
+) -> Solve:
+    """A function from b to a solution of Hv = b, and whether there is one.
 
-    H is zero outside the variables that are `free`, and so is the answer.
+    H is zero outside the unknowns that are `free`, and so is the answer. Unless some unknowns are
+    `multipliers`, negative curvature counts as none: the point is then no minimum along it.
     """
-    if tree.size(like) <= _DENSE_UP_TO:
-        return _dense_solver(times, like, eps, free)
-    # A singular H goes unnoticed if the right side lies in its range. A random right side does not
-    # lie there.
-    _, regular = _conjugate_gradients(times, tree.only(free, _random_like(like)), eps)
+    on_free = lambda v: tree.only(free, times(tree.only(free, v)))
+    if tree.size(like) <= _DENSE_UP_TO[multipliers is not None]:
+        H = lax.map(
+            lambda e: join(on_free(split(e, like))),
+            jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like)),
+        )
+        scale, inverse, lost = factored(H, eps, multipliers and join_mask(multipliers, like))
 
-    def solve(b: Vector) -> tuple[Vector, Scalar]:
-        v, solved = _conjugate_gradients(times, tree.only(free, b), eps)
-        return v, solved & regular
+        def solve(b: Vector) -> tuple[Vector, Scalar]:
+            scaled = scale * join(tree.only(free, b))
+            left, whole = (tree.max_norm([a]) for a in (tree.times(lost, scaled), scaled))
+            return split(scale * tree.times(inverse, scaled), like), left <= eps ** (1 / 3) * whole
 
-    return solve
+        return solve
+    scales = _balanced(
+        lambda s, sweep: _row_sizes(on_free, like, s, sweep), like, multipliers, _ALIKE
+    )
+    scaled = lambda v: _times(scales, v)
+
+    def iterate(b: Vector) -> tuple[Vector, Scalar]:
+        v, is_solved = _minres(
+            lambda v: scaled(on_free(scaled(v))), scaled(tree.only(free, b)), eps
+        )
+        return scaled(v), is_solved
+
+    return iterate
 
 
 def trusted(solve: Solve, b: Vector) -> Vector:
@@ -51,74 +76,104 @@ def trusted(solve: Solve, b: Vector) -> Vector:
     return xla.select(tree.max_norm(b) == 0, b, xla.select(solved, v, tree.scale(jnp.nan, v)))
 
 
-def _dense_solver(times: Times, like: Vector, eps: float, free: Vector | None) -> Solve:
-    basis = jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like))
-    H = lax.map(lambda e: join(times(split(e, like))), basis)
-    if free is not None:
-        moves = join_mask(free, like)
-        H = jnp.where(moves[:, None] & moves[None], H, basis)
-    positive = jnp.all(jnp.diag(H) > 0) & jnp.all(jnp.isfinite(H))
-    H = jnp.where(positive, H, basis)
-    scale = lax.rsqrt(jnp.diag(H))
+def factored(H: Array, eps: float, multipliers: Array | None) -> tuple[Array, Array, Array]:
+    """The scales, the inverse of the scaled matrix, and the projection onto what that leaves out."""
+    sizes = lambda s, _: [jnp.max(abs(H) * s[0][None], axis=1)]
+    (scale,) = _balanced(sizes, [H[0]], None if multipliers is None else [multipliers], 1)
     values, vectors = jnp.linalg.eigh(scale[:, None] * H * scale[None])
-    regular = positive & (values[0] > _SINGULAR * eps * values[-1])
+    kept = (values if multipliers is None else abs(values)) > _SINGULAR * eps * abs(values).max()
+    weights = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0), (~kept).astype(H.dtype)
+    inverse, lost = (tree.times(vectors * w[None], vectors.T) for w in weights)
+    return scale, inverse, lost
 
-    def solve(b: Vector) -> tuple[Vector, Scalar]:
-        weights = tree.ratio(
-            jnp.sum(vectors * (scale * join(tree.only(free, b)))[:, None], 0), values
-        )
-        return split(scale * jnp.sum(vectors * weights[None], 1), like), regular
 
-    return solve
+def _balanced(sizes: Any, like: Vector, multipliers: Vector | None, alike: float) -> Vector:
+    """Scales under which the largest entry of each row is near 1.
+
+    Many scales would do for a matrix with multipliers. So the variables are balanced first, alone.
+    """
+    marks = multipliers or [jnp.zeros_like(a, bool) for a in like]
+
+    def sweep(i: Array, scales: Vector) -> Vector:
+        stage = i // _SWEEPS
+        reads = [jnp.where(m & (stage < 2), 0, s) for m, s in zip(marks, scales, strict=True)]
+
+        def scaled(s: Array, size: Array, mark: Array) -> Array:
+            changes = (size > 0) & (size < jnp.inf) & ((stage == 2) | (mark == (stage == 1)))
+            return jnp.where(changes, jnp.sqrt(s) / jnp.sqrt(size), s)
+
+        return list(map(scaled, scales, sizes(reads, i), marks))
+
+    ones = [jnp.ones_like(a.real) for a in like]
+    scales = lax.fori_loop(0, _SWEEPS * (3 if multipliers else 1), sweep, ones)
+    usual = jnp.exp(tree.total(list(map(jnp.log, scales))) / sum(a.size for a in like))
+    is_usual = lambda s: (s < alike * usual.astype(s.dtype)) & (alike * s > usual.astype(s.dtype))
+    return [jnp.where(is_usual(s), usual.astype(s.dtype), s) for s in scales]
+
+
+def _row_sizes(times: Times, like: Vector, scales: Vector, sweep: Array) -> Vector:
+    def sample(most: Vector, key: Array) -> tuple[Vector, None]:
+        keys = jax.random.split(key, len(like))
+        v = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, like, strict=True)]
+        return [
+            jnp.maximum(a, abs(b)) for a, b in zip(most, times(_times(scales, v)), strict=True)
+        ], None
+
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(0), sweep), _SAMPLES)
+    return lax.scan(sample, tree.zeros_like(scales), keys)[0]
+
+
+def _times(scales: Vector, v: Vector) -> Vector:
+    return [s.astype(a.dtype) * a for s, a in zip(scales, v, strict=True)]
 
 
 class _State(NamedTuple):
+    """Of Paige and Saunders, "Solution of sparse indefinite systems of linear equations" (1975)."""
+
     v: Vector
-    residual: Vector
-    d: Vector
-    rr: Scalar
+    # The last two Lanczos vectors, directions and rotations, with the newer first.
+    q: tuple[Vector, Vector]
+    d: tuple[Vector, Vector]
+    rotations: tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]
+    beta: Scalar
+    residual: Scalar
+    # An estimate of the matrix's norm.
     largest: Scalar
     steps: Scalar
-    definite: Scalar
 
 
-def _conjugate_gradients(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
-    norm = tree.max_norm(b)
-    b = tree.scale(tree.ratio(1, norm), b)
-    bb = tree.dot(b, b)
-    enough = (_SINGULAR * eps) ** 2 * bb
-    most = min(_STEPS_PER_VARIABLE * tree.size(b), _MOST_STEPS)
+def _minres(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
+    norm, zeros = tree.length(b), tree.zeros_like(b)
+    most, one = min(_STEPS_PER_VARIABLE * tree.size(b), _MOST_STEPS), jnp.ones_like(norm)
 
     def step(s: _State) -> _State:
-        Hd = times(s.d)
-        dHd = tree.dot(s.d, Hd)
-        curvature = dHd / tree.dot(s.d, s.d)
-        largest = jnp.maximum(s.largest, curvature)
-        definite = curvature > _SINGULAR * eps * largest
-        alpha = jnp.where(definite, tree.ratio(s.rr, dHd), 0)
-        residual = tree.add_scaled(s.residual, -alpha, Hd)
-        rr = tree.dot(residual, residual)
-        d = tree.add_scaled(residual, rr / s.rr, s.d)
-        return _State(
-            tree.add_scaled(s.v, alpha, s.d), residual, d, rr, largest, s.steps + 1, definite
+        (q, older), ((c1, s1), (c2, s2)) = s.q, s.rotations
+        w = tree.add_scaled(times(q), -s.beta, older)
+        alpha = tree.dot(q, w)
+        w = tree.add_scaled(w, -alpha, q)
+        beta = jnp.sqrt(tree.dot(w, w))
+        delta, gamma = c1 * c2 * s.beta + s1 * alpha, c1 * alpha - s1 * c2 * s.beta
+        rho, largest = jnp.hypot(gamma, beta), jnp.maximum(s.largest, jnp.hypot(alpha, beta))
+        d = tree.add_scaled(tree.add_scaled(q, -delta, s.d[0]), -s2 * s.beta, s.d[1])
+        d, (cosine, sine) = tree.scale(1 / rho, d), (gamma / rho, beta / rho)
+        v, q = tree.add_scaled(s.v, cosine * s.residual, d), (tree.scale(tree.ratio(1, beta), w), q)
+        new = _State(
+            v,
+            q,
+            (d, s.d[0]),
+            ((cosine, sine), (c1, s1)),
+            beta,
+            -sine * s.residual,
+            largest,
+            s.steps + 1,
         )
+        # What is left of b then lies where the matrix is singular.
+        is_singular = ~(_SINGULAR * eps * largest * jnp.sqrt(tree.dot(d, d)) < 1)
+        return xla.select(is_singular, s._replace(steps=0 * s.steps + most), new)
 
-    start = _State(
-        tree.zeros_like(b),
-        b,
-        b,
-        bb,
-        jnp.zeros_like(bb),
-        jnp.zeros((), jnp.int32),
-        jnp.asarray(True),
+    q, rotations = (tree.scale(tree.ratio(1, norm), b), zeros), ((one, 0 * one),) * 2
+    start = _State(zeros, q, (zeros, zeros), rotations, 0 * one, one, 0 * one, jnp.int32(0))
+    end = lax.while_loop(
+        lambda s: (abs(s.residual) > _SINGULAR * eps) & (s.steps < most), step, start
     )
-    end = lax.while_loop(lambda s: (s.rr > enough) & s.definite & (s.steps < most), step, start)
-    return tree.scale(norm, end.v), end.definite & (end.rr <= enough)
-
-
-def _random_like(like: Vector) -> Vector:
-    keys = jax.random.split(jax.random.key(0), len(like))
-    return [
-        jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
-        for key, leaf in zip(keys, like, strict=True)
-    ]
+    return tree.scale(norm, end.v), abs(end.residual) <= eps ** (1 / 3)

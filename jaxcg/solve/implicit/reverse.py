@@ -65,7 +65,9 @@ def _backward(residuals: Any, cotangents: Any) -> tuple[Any, None, None]:
     _, direct = pull((to_f, to_aux))
     b = tree.conj(tree.widen(tree.add_scaled(to_x, 1.0, through_aux)))
     (pullback, eps), free = _pullback(objective, varied, x), face.free_of(objective)
-    solve = linear.solver(lambda v: pullback(v)[0], tree.widen(x), eps, free)
+    solve = linear.solver(
+        lambda v: pullback(v)[0], tree.widen(x), eps, free, face.multipliers_of(objective)
+    )
     v = linear.trusted(solve, tree.only(free, b))
     total = tree.subtract(direct, pullback(v)[1])
 

@@ -1,4 +1,4 @@
-"""The solver, as a step that asks for an evaluation and is told it, and the loop of such trips."""
+"""The solver, as a step that asks for an evaluation and is told it."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from jaxcg.solve.stopping.verdict import Judge
 
 class Carry(NamedTuple):
     state: State
-    verdict: Any
+    verdict: Verdict
     cause: Scalar
     stage: Scalar
     # Calls since this run began, those after it stopped included.
@@ -46,6 +46,15 @@ class Carry(NamedTuple):
     @property
     def done(self) -> Scalar:
         return self.stage >= code(Stage.REPORT_ITERATE)
+
+    @property
+    def states(self) -> tuple[State, Verdict]:
+        return self.state, self.verdict
+
+    @property
+    def reported(self) -> Trial:
+        """The evaluation that a run which has stopped is to report."""
+        return xla.select(self.stage == code(Stage.REPORT_ITERATE), _iterate(self.state), self.last)
 
 
 @dataclass
@@ -84,44 +93,18 @@ class Loop:
         """The carry for stored states. It has yet to be `decided`."""
         return self.begin(*resuming.reopened(self.parts, self.judge, state, verdict))
 
-    def renew(self, state: State, keeps_memory: Scalar | bool = True) -> Carry:
+    def renew(self, state: State, keeps_memory: Any = True, record: Record | None = None) -> Carry:
         """The carry that goes on from `state` with another function."""
         verdict = verdicts.start(state.f, state.unit, state.direction.g)
-        return self.begin(resuming.renewed(self.parts, state, state.x, keeps_memory), verdict)
+        carry = self.begin(resuming.renewed(self.parts, state, keeps_memory), verdict)
+        return carry._replace(record=record or carry.record)
 
-    def resume(self, state: State, verdict: Verdict) -> Carry:
-        return self.decided(self.reopen(state, verdict), RUNNING)
+    def resume(self, state: State, verdict: Verdict, has_changed: Scalar) -> Carry:
+        same = self.decided(self.reopen(state, verdict), RUNNING)
+        return xla.select(has_changed, self.renew(state), same)
 
-    def run(self, carry: Carry, trips: Scalar | None, halt: Any) -> Carry:
-        """The carry when the run is done, or after so many `trips`. A `halt` is a `Cause`."""
-        first, x, has_bar = carry.calls, carry.state.x, self.monitor.bar is not None
-
-        def goes_on(c: Carry) -> Scalar:
-            return ~c.done if trips is None else ~c.done & (c.calls - first < trips)
-
-        def trip(c: Carry) -> Carry:
-            return self.trip(c, halt)
-
-        def stretch(start: Carry) -> Carry:
-            """The trips up to the next thing that needs the host, which would slow every one."""
-
-            def is_early(c: Carry) -> Scalar:
-                early = goes_on(c) & ~self.is_paused(c)
-                if has_bar:
-                    early &= c.calls - start.calls <= self.monitor.quiet_calls(start.record)
-                return early
-
-            end = xla.loop(is_early, trip, self.continued(start), x)
-            if has_bar:
-                end = end._replace(record=self.monitor.report(end.record, end.state, end.done))
-            return end
-
-        if has_bar:
-            told = lambda c: xla.needing(c.record.countdown, goes_on(c))
-            return lax.while_loop(told, stretch, carry)
-        if self.pauses:
-            return lax.while_loop(goes_on, stretch, carry)
-        return xla.loop(goes_on, trip, carry, x)
+    def reported(self, carry: Carry) -> Carry:
+        return carry._replace(record=self.monitor.report(carry.record, carry.state, carry.done))
 
     def is_paused(self, carry: Carry) -> Scalar:
         """Whether the carry must be `continued` before its next trip."""
@@ -163,8 +146,7 @@ class Loop:
 
     def finish(self, carry: Carry) -> Result:
         state, objective, cause = carry.state, self.parts.objective, carry.cause
-        reports_last = carry.stage == code(Stage.REPORT_LAST)
-        x, f, g, unit, aux = xla.select(reports_last, carry.last, _iterate(state))
+        x, f, g, unit, aux = carry.reported
         g, unstack = tree.scale(unit, g), objective.stacking.unstack
         g_norm = tree.max_norm(free_part(self.judge.box, x, g))
 
@@ -223,7 +205,7 @@ class Loop:
 
     def _landing(self, carry: Carry) -> tuple[Trial, Scalar, Scalar]:
         """The point to report, the next stage, and whether that point is on a bound."""
-        last = xla.select(carry.stage == code(Stage.REPORT_LAST), carry.last, _iterate(carry.state))
+        last = carry.reported
         lands = tree.max_norm(tree.subtract(self.parts.within(last.x), last.x)) > 0
         stage = first_of(
             (lands & self.limits.allow(carry.calls + 1), Stage.LAND),

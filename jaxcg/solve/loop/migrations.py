@@ -51,6 +51,22 @@ def from_format_2(arrays: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _with_a_plan(old: dict[str, Any]) -> dict[str, Any]:
+    """Its rounds divided f by a scale. They go on as for a changed function, from their weights."""
+    get = lambda name: old[f"verdict-schedule-weights-{name}"]
+    f_scale = get("f_scale")
+    plan = {
+        "plan-rounds": old["verdict-schedule-rounds"],
+        "plan-weights-scales": get("scales"),
+        "plan-weights-multipliers": f_scale[..., None] * get("multipliers"),
+        "plan-weights-penalties": (f_scale * get("penalty"))[..., None] + 0 * get("scales"),
+        "plan-weights-stiffness": f_scale * get("stiffness"),
+    }
+    kept = {key: a for key, a in old.items() if not key.startswith("aux")}
+    changed = {"unit": f_scale * old["unit"], "g_norm": f_scale * old["g_norm"]}
+    return kept | plan | changed | {"checksum": old["checksum"] + 1}
+
+
 def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Format 3 had other probes. A test that was under way starts again, from the tested point."""
     old = {key.replace("verdict-inner", "verdict"): a for key, a in arrays.items()}
@@ -62,6 +78,9 @@ def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
     fresh = {key: jnp.broadcast_to(array, old["f"].shape) for key, array in fresh.items()}
     returns = old["verdict-phase"] == np.int32(verdict.Phase.ESCAPING)
     kept = ("verdict-cause", "verdict-g_high", "verdict-retreat", "verdict-window")
+    old["checksum"] = jnp.zeros(old["f"].shape, jnp.uint32)
+    if "verdict-anchor-0" in old:
+        old = _with_a_plan(old)
     return {
         **fresh,
         **dict(zip(keys, map(jnp.zeros_like, g), strict=True)),

@@ -29,7 +29,9 @@ def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tupl
     is_away = verdict.is_in(verdicts.Phase.ESCAPING)
     met = judge.meets_gtol(state.x, state.g, state.g_norm) & ~state.is_in(Phase.START) & ~is_away
     # A tighter tolerance takes up the search where it was left.
-    goes_on = (verdict.cause == code(Cause.GTOL)) & (judge.gtol is not None) & ~met
+    goes_on = (
+        (verdict.cause == code(Cause.GTOL)) & (judge.gtol is not None and judge.gtol >= 0) & ~met
+    )
     has_ended = ending.cause_of(state, verdict.cause, ending.RUNNING) != ending.RUNNING
     ended = met | (has_ended & ~goes_on) | (is_away & (not judge.examines))
 
@@ -41,9 +43,9 @@ def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tupl
     return state, xla.select(has_ended | ended | (not judge.examines), fresh, verdict)
 
 
-def renewed(parts: Parts, old: State, x: Vector, keeps_memory: Scalar | bool = True) -> State:
-    """A start at `x` on another function, with the counts of `old` and what it has learnt."""
-    new = start(x, parts.objective, parts.direction)
+def renewed(parts: Parts, old: State, keeps_memory: Scalar | bool = True) -> State:
+    """A start at its point on another function, with the counts of `old` and what it has learnt."""
+    new = start(old.x, parts.objective, parts.direction)
     warm = new._replace(direction=old.direction, g_norm=old.g_norm, unit=old.unit)
     warm = warm._replace(phase=jnp.full_like(old.phase, code(Phase.CONFIRM)))
     new = xla.select(keeps_memory & (old.nit > 0), warm, new)
@@ -51,7 +53,7 @@ def renewed(parts: Parts, old: State, x: Vector, keeps_memory: Scalar | bool = T
 
 
 def is_as_before(state: State, f: Any, g: Vector) -> bool:
-    """Whether a new call at the state's point gave what the state holds, as far as noise can tell."""
+    """Whether a new call at the state's point gave what the state holds, within noise."""
     old, g = jax.device_get((state._replace(direction=state.direction[0]), g))
     eps, errors = tree.epsilon(*(a.dtype for a in (f, *g))), 1 + old.drift
     largest = lambda v: max(np.max(abs(a), initial=0) for a in v)
@@ -65,4 +67,4 @@ def _within(parts: Parts, box: Box, state: State) -> tuple[Scalar, State]:
     """Whether new bounds admit `state`. If they do not, a new start from its point replaces it."""
     x, best = (tree.max_norm(tree.subtract(box.clip(x), x)) == 0 for x in (state.x, state.best.x))
     stays = x & best & ~box.is_empty & (box.room(state.x, state.direction.d) != 0)
-    return stays, xla.select(stays, state, renewed(parts, state, state.x, keeps_memory=False))
+    return stays, xla.select(stays, state, renewed(parts, state, keeps_memory=False))

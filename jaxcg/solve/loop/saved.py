@@ -24,15 +24,16 @@ from jaxcg.precondition._factored import Factored
 from jaxcg.precondition._limited_memory import limited_memory
 from jaxcg.precondition._metric import Preconditioner
 from jaxcg.precondition._subspace import Subspace
-from jaxcg.solve.descent.state import State
 from jaxcg.solve.loop import migrations
 from jaxcg.solve.loop.migrations import by_path
-from jaxcg.solve.stopping.state import Verdict
 
 _FORMAT = "format_4"
 # The fields that hold a vector, or rows of them, where they are lists.
 _VECTORS = ("x", "g", "d", "rows", "newest", "diagonal", "metric", "base", "move")
+_VECTORS += ("gradient", "anchor")
 _ADVICE = "Pass the same x0, has_aux, method and preconditioner as the solve that made it."
+# The descent, the verdict, and the plan of anything that holds the solver.
+States = tuple[Any, ...]
 
 
 class Label(NamedTuple):
@@ -49,10 +50,10 @@ class Label(NamedTuple):
 
 
 def pack(
-    state: State, verdict: Verdict, label: Label, stacking: Stacking, hides_infinities: bool
+    states: States, checksum: Any, label: Label, stacking: Stacking, hides_infinities: bool
 ) -> PyTree:
     """`hides_infinities` is for `jax_debug_infs`, which would take ours for trouble."""
-    arrays = _by_path(*with_vectors(stacking.parted, (state, verdict)))
+    arrays = _by_path(with_vectors(stacking.parted, states)) | {"checksum": checksum}
     if hides_infinities:
         arrays = {
             k: library(a).nan_to_num(a, nan=jnp.nan)[...] if _is_real_number(a) else a
@@ -123,17 +124,32 @@ def learnt_matrix(saved: PyTree) -> np.ndarray | None:
 
 
 def aux_of(arrays: dict[str, Any]) -> list[Any]:
-    count = sum(bool(re.fullmatch(r"aux-\d+", key)) for key in arrays)
-    return [arrays[f"aux-{i}"] for i in range(count)]
+    stem = "aux-own-" if "aux-f" in arrays else "aux-"
+    count = sum(bool(re.fullmatch(stem + r"\d+", key)) for key in arrays)
+    return [arrays[f"{stem}{i}"] for i in range(count)]
 
 
-def unpack(
-    arrays: dict[str, Any], state: State, verdict: Verdict, stacking: Stacking
-) -> tuple[State, Verdict]:
-    """The states in `arrays`, which must be shaped like `state` and `verdict`."""
-    template = with_vectors(stacking.parted, (state, verdict))
-    wanted = _by_path(*template)
-    if odd := sorted(set(arrays) ^ set(wanted)):
+def has_changed(arrays: dict[str, Any], checksum: Any) -> Any:
+    """Whether the state is that of another function. A checksum of zero is not known."""
+    return (arrays["checksum"] != checksum) & (arrays["checksum"] != 0)
+
+
+def unpack(arrays: dict[str, Any], like: States, stacking: Stacking) -> Any:
+    """The states in `arrays`, which must be shaped `like` these."""
+    template = with_vectors(stacking.parted, like)
+    wanted = _by_path(template)
+    if "plan-weights-scales" in arrays and "plan-gtol" not in arrays:
+        arrays = {k: a for k, a in wanted.items() if k.startswith(("plan", "aux"))} | arrays
+    c = "plan-weights-scales"
+    if (counts := [a[c].shape[-1] if c in a else None for a in (arrays, wanted)])[0] != counts[1]:
+        was, now = (
+            "no constraints or manifold" if n is None else f"{n} constrained values" for n in counts
+        )
+        raise ValueError(
+            f"resume holds the state of a solve with {was}, but this one has {now}. "
+            "Pass the same constraints and manifold, or start anew from result.x."
+        )
+    if odd := sorted(set(arrays) ^ {*wanted, "checksum"}):
         raise ValueError(
             f"resume does not fit this problem and method: they differ in "
             f"{', '.join(odd[:4])}. {_ADVICE}"
@@ -173,8 +189,8 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
     return next(iter(mapping.items()))
 
 
-def _by_path(state: State, verdict: Verdict) -> dict[str, Any]:
-    return by_path(state) | by_path({"verdict": verdict})
+def _by_path(states: States) -> dict[str, Any]:
+    return by_path(states[0]) | by_path(dict(zip(("verdict", "plan"), states[1:], strict=False)))
 
 
 def _digest(text: str) -> str:

@@ -11,8 +11,8 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jaxcg import _checks as checks
 from jaxcg._vectors.tree import PyTree
-from jaxcg.solve.call.problem import shape_of
 from jaxcg.solve.tracing.arguments import is_array
+from jaxcg.solve.tracing.traced import shape_of
 
 Flags = tuple[bool, ...]
 

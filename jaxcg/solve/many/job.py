@@ -14,13 +14,14 @@ from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
 from jaxcg.solve.call.problem import Problem
-from jaxcg.solve.domain import derivatives
 from jaxcg.solve.drivers import transformed
-from jaxcg.solve.loop.loop import Carry, Loop
+from jaxcg.solve.implicit import derivatives
+from jaxcg.solve.loop import running
+from jaxcg.solve.loop.loop import Carry
 from jaxcg.solve.many import axes, pool
 from jaxcg.solve.many.axes import Flags
 from jaxcg.solve.many.pool import Pool
-from jaxcg.solve.reporting import progress
+from jaxcg.solve.reporting import monitor, progress
 from jaxcg.solve.result import Result
 from jaxcg.solve.tracing.objective import Objective
 from jaxcg.solve.tracing.traced import static
@@ -148,9 +149,9 @@ class Solves:
         first = take(0)
         is_tiny = first.is_tiny and transformed.can_be_one_kernel(replace(first, bar=None))
 
-        def loop(one: Problem) -> Loop:
+        def loop(one: Problem) -> Any:
             copies = tuple(name for name in all_names if name not in self.names)
-            return replace(one, bar=None).loop(copies)
+            return replace(one, bar=None).machine(copies)
 
         def begin(one: Problem) -> Carry:
             return loop(one).begin(*loop(one).start(one.start))
@@ -167,7 +168,7 @@ class Solves:
 
         def several_trips(inputs: tuple[Problem, Carry, Scalar]) -> Carry:
             one, carry, halt = inputs
-            return loop(one).run(carry, jnp.int32(_TRIPS_IN_A_TURN), halt)
+            return running.run(loop(one), carry, jnp.int32(_TRIPS_IN_A_TURN), halt)
 
         def tick(countdown: Scalar, finished: Scalar) -> Scalar:
             def tell() -> Array:
@@ -182,7 +183,7 @@ class Solves:
                 else tell()
             )
 
-        loop(first).monitor.check_history(first.x, self.count)
+        monitor.check_history(first.rows, first.x, self.count)
         width = self.in_flight or pool.usual_width(jax.eval_shape(begin, first), self.all or count)
         return pool.Lanes(
             count,

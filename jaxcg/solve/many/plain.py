@@ -79,7 +79,7 @@ def _one_by_one(job: Solves, watch: Watch, bar: Bar | None) -> Result:
     with axes.on_one_device(job.names):
         job = jax.device_get(job) if job.names else job
         for i in range(job.count):
-            result = stepwise.solve(*programs.placed(_taken(job, i)), None, watch)[0]
+            result = stepwise.solve(*programs.placed(_taken(job, i)), None, 0, watch)[0]
             results.append(jax.device_get(result))
             if bar and (bar.is_due or i + 1 == job.count):
                 bar.show(i + 1 == job.count, i + 1)

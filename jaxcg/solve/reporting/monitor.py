@@ -1,5 +1,6 @@
 """History, callback and progress. When off, they add nothing to the compiled program."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -37,30 +38,25 @@ class Monitor:
     # The mesh axes along which several devices run this same solve. Only the first of them reports
     # to the host.
     copies: tuple[str, ...] = ()
+    # From a state to one with the point and the value that the user is to see.
+    shown: Callable[[State], State] = lambda state: state
 
     def start(self, state: State) -> Record:
         countdown = jnp.full((), -1, jnp.int32) if self.bar is not None else None
         if self.rows is None:
             return Record(None, None, countdown)
         row = _row(state, Event.nothing(state.unit))
-        self.check_history(state.x)
+        check_history(self.rows, state.x)
         shape = (self.rows,)
         history = jax.tree.map(lambda a: lax.broadcast(a, shape), row)
         return Record(history, jnp.zeros((), jnp.int32), countdown)
-
-    def check_history(self, x: Vector, problems: int = 1) -> None:
-        row_bytes = len(History._fields) * tree.scalar_dtype(x).itemsize
-        checks.affordable(
-            f"history with {problems * (self.rows or 0):,} rows",
-            problems * (self.rows or 0) * row_bytes,
-            "Lower maxiter, or pass the number of iterations to keep as history.",
-            _MOST_HISTORY_BYTES,
-        )
 
     def observe(
         self, record: Record, state: State, event: Event, live: Scalar
     ) -> tuple[Record, Scalar]:
         """Record `event`. Also says whether the callback asks to stop."""
+        if record.history is not None or self.callback is not None:
+            state = self.shown(state)
         if record.history is not None:
             record = _written(record, state, event)
         if self.callback is None:
@@ -74,11 +70,6 @@ class Monitor:
         stops = to_host.ask(self.callback, moved, no, moved, *point, state.nit, state.nfev)
         return record, lax.psum(stops.astype(jnp.int32), self.copies) > 0 if self.copies else stops
 
-    def quiet_calls(self, record: Record) -> Scalar:
-        """How many calls may pass before the one after which the bar is told."""
-        assert record.countdown is not None
-        return jnp.maximum(record.countdown, 0)
-
     def report(self, record: Record, state: State, done: Scalar) -> Record:
         """Tell the bar."""
         assert record.countdown is not None
@@ -91,6 +82,12 @@ class Monitor:
             return None
         past_end = jnp.arange(self.rows, dtype=jnp.int32) > record.row
         return jax.tree.map(lambda a: jnp.where(past_end, a[record.row], a), record.history)
+
+
+def check_history(rows: int | None, x: Vector, problems: int = 1) -> None:
+    rows, row_bytes = problems * (rows or 0), len(History._fields) * tree.scalar_dtype(x).itemsize
+    advice = "Lower maxiter, or pass the number of iterations to keep as history."
+    checks.affordable(f"history with {rows:,} rows", rows * row_bytes, advice, _MOST_HISTORY_BYTES)
 
 
 def _row(state: State, event: Event) -> History:

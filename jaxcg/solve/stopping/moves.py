@@ -28,7 +28,9 @@ def first(at: Sight, units: Scalar) -> Vector:
     """So many rounding units downhill, irregularly. A variable at zero starts far too short."""
 
     def move(x: Array, g: Array, part: Array, reach: Array, usual: Array) -> Array:
-        size = jnp.maximum(jnp.where(x == 0, at.eps * usual, abs(x)), jnp.finfo(x.dtype).tiny / at.eps)
+        size = jnp.maximum(
+            jnp.where(x == 0, at.eps * usual, abs(x)), jnp.finfo(x.dtype).tiny / at.eps
+        )
         return reach * size * jnp.where(g == 0, part, -jnp.sign(g) * abs(part))
 
     return _each(move, at, numbers=(at.eps * units, jnp.minimum(_usual(at), 1)))
@@ -71,7 +73,6 @@ def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> V
     most = jnp.where(is_noisy & at.has_grown, at.progress.x_norm, jnp.inf)
     numbers = jnp.where(is_noisy, RUNG, k), _usual(at), jnp.sqrt(height), slight, most
     return _each(move, at, s, y, numbers=numbers)
-    return _each(move, at, s, y, numbers=(*lengths, jnp.sqrt(height), slight))
 
 
 def scales(at: Sight, s: Vector, y: Vector) -> Vector:

@@ -95,7 +95,9 @@ def judged(
 ) -> tuple[Probes, Scalar]:
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
     measured, is_kinked = _with_grain_and_noise(old, new, at), _is_kinked(old, new, at)
-    passed = _passes(measured, new, at, tries, swamps(new) | is_kinked, (old.rung == 0) | old.was_numb)
+    passed = _passes(
+        measured, new, at, tries, swamps(new) | is_kinked, (old.rung == 0) | old.was_numb
+    )
     is_level = passed | (new.left < SLIGHT * at.magnitude)
     climbed = measured._replace(passed=passed, is_level=is_level)
     finding = first_of(
@@ -115,7 +117,7 @@ def judged(
 
 def is_unseen(probes: Probes, new: Reading, at: Sight) -> Scalar:
     """Whether only a large constant in f hides the fall that is left. The slopes can follow it."""
-    return (new.left <= SWAMP * at.rounding) & (probes.noise <= at.rounding)
+    return (new.left <= SWAMP * at.rounding) & (probes.noise <= at.rounding) & ~at.exhausted
 
 
 def coarse_grain(probes: Probes, at: Sight) -> Scalar:
@@ -142,8 +144,12 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight) -> Probes:
     return old._replace(grain=grain, noise=noise, was_numb=is_numb)
 
 
-def _passes(probes: Probes, new: Reading, at: Sight, tries: Scalar, has_turned: Scalar, is_shortest: Scalar) -> Scalar:
-    allowed = jnp.where(tries > 0, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0))
+def _passes(
+    probes: Probes, new: Reading, at: Sight, tries: Scalar, has_turned: Scalar, is_shortest: Scalar
+) -> Scalar:
+    allowed = jnp.where(
+        tries > 0, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0)
+    )
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
     # Where one rounding of x changes f by much, any probe swamps the gradient. That is always so at
@@ -154,8 +160,7 @@ def _passes(probes: Probes, new: Reading, at: Sight, tries: Scalar, has_turned: 
 def _is_noise(probes: Probes, new: Reading, at: Sight) -> Scalar:
     """A jump in the value may block a slope. The kick gets past it, even if this is no minimum."""
     is_within = (new.left <= SWAMP * probes.noise) & (probes.noise < at.magnitude)
-    is_final = at.exhausted | ~is_unseen(probes, new, at)
-    return is_within & is_final & swamps(new)
+    return is_within & ~is_unseen(probes, new, at) & swamps(new)
 
 
 def _is_kinked(old: Probes, new: Reading, at: Sight) -> Scalar:

@@ -34,6 +34,7 @@ _IDLE = 3
 class Judge:
     """The rules by which a verdict changes."""
 
+    # A negative `gtol` is never met.
     gtol: Scalar | None
     ftol: Scalar | None
     box: Box | None
@@ -42,11 +43,8 @@ class Judge:
     supplied: bool
     # Whether the descent learns a matrix. That learns from noise too, and then x wanders.
     has_matrix: bool
-
-    @property
-    def examines(self) -> bool:
-        """Whether it tests for a minimum, or only compares the gradient with `gtol`."""
-        return self.gtol is None or self.ftol is not None
+    # Whether it tests for a minimum, or only compares the gradient with `gtol`.
+    examines: bool
 
     @property
     def follows_valleys(self) -> bool:
@@ -84,7 +82,11 @@ class Judge:
         is_new = (old.failures == 0) | (old.f_failed > at.f + at.rounding)
         # A first stall only gets another try, unless the descent's metric is plainly wrong.
         is_far_off = reading.left > probing.coarse_grain(verdict.probes, at)
-        rescales = yes & probed & ((verdict.failures >= FORGET_AFTER) | (is_far_off & is_new))
+        rescales = (
+            yes
+            & probed
+            & ((verdict.failures >= FORGET_AFTER) | at.exhausted | (is_far_off & is_new))
+        )
         more = {"disbelieves": yes & ~probed, "retries": yes & probed, "rescales": rescales}
         return verdict, self.answer(verdict, probed)._replace(**more)
 
@@ -148,7 +150,7 @@ class Judge:
         # A lasso stalls at one kink after another, and gains between them.
         least = self.eps**0.5 * at.size + moves.SWAMP * jnp.maximum(old.probes.noise, at.rounding)
         failures = jnp.where(old.f_failed - at.f > least, 0, old.failures)
-        tries = jnp.where(at.exhausted, FORGET_AFTER, jnp.where(at.stalled, failures, 0))
+        tries = jnp.where(at.stalled, failures + at.exhausted.astype(jnp.int32), 0)
         probes, finding = probing.judged(old.probes, probe, at, tries, self.supplied)
         fails = (finding > code(Finding.LEAVE)) & at.stalled
         phase = first_of(
@@ -157,12 +159,18 @@ class Judge:
             otherwise=code(Phase.WATCHING),
         )
         cause = self._cause(
-            old._replace(probes=probes), at, probe, finding, old.probes.rung == 0, fails & (tries >= FORGET_AFTER)
+            old._replace(probes=probes),
+            at,
+            probe,
+            finding,
+            old.probes.rung == 0,
+            fails & (failures >= FORGET_AFTER),
         )
         return old._replace(
             cause=xla.once(cause),
             phase=xla.once(phase),
-            failures=failures + (fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))).astype(jnp.int32),
+            failures=failures
+            + (fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))).astype(jnp.int32),
             f_failed=jnp.where(fails, at.f, old.f_failed),
             probes=probes,
             move=self._next_move(self._move(old, at), y, probes, finding, at),
@@ -185,7 +193,13 @@ class Judge:
         ]
 
     def _cause(
-        self, verdict: Verdict, at: Sight, probe: Reading, finding: Scalar, is_first: Scalar, gives_up: Scalar
+        self,
+        verdict: Verdict,
+        at: Sight,
+        probe: Reading,
+        finding: Scalar,
+        is_first: Scalar,
+        gives_up: Scalar,
     ) -> Scalar:
         probes, found = verdict.probes, lambda member: finding == code(member)
         failure = first_of(

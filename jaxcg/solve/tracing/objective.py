@@ -133,6 +133,12 @@ class Objective:
     def _more(self) -> list[Traced]:
         return [] if self.domain is None else self.domain.functions
 
+    @property
+    def identity(self) -> Any:
+        """All that the values depend on, besides x."""
+        domain = self.domain and (self.domain.functions, self.domain.lower, self.domain.upper)
+        return self.function, self.data, domain
+
     def returning(self, dtype: np.dtype) -> "Objective":
         return replace(self, returned_dtype=dtype, eps=max(self.eps, tree.epsilon(dtype)))
 
@@ -187,7 +193,7 @@ class Objective:
 def read(
     has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data
 ) -> tuple[Objective, Any]:
-    """The objective on variables like `x` and on data like `data`, and the structure of its `aux`."""
+    """The objective on variables like `x` and data like `data`, and the structure of its `aux`."""
     fun, jac, values = args.values
     if callable(jac) or not isinstance(fun, _JITTED):
         return _read(has_aux, layout, args, x, data)

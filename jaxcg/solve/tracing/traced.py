@@ -130,3 +130,9 @@ def _as(value: Any, aval: Any) -> Any:
     if isinstance(aval, AbstractRef) and not isinstance(value, jax.Ref):
         return jax.new_ref(value)
     return jax.device_put(value) if isinstance(value, np.ndarray) and value.ndim else value
+
+
+def shape_of(array: Any) -> Any:
+    aval = jax.typeof(array)
+    sharding = None if aval.sharding.mesh.empty else aval.sharding
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type)

@@ -1,0 +1,167 @@
+"""The rounds in Python. They hold a plain run, and have its methods."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._bounds.box import Box
+from jaxcg._vectors import tree
+from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg.precondition._choice import SMALL
+from jaxcg.solve.call.problem import Problem
+from jaxcg.solve.descent.state import State
+from jaxcg.solve.domain import schedule
+from jaxcg.solve.domain.domain import Domain
+from jaxcg.solve.domain.lagrangian import Lagrangian, Seen
+from jaxcg.solve.domain.rounds import as_the_users
+from jaxcg.solve.domain.schedule import Outcome, Plan
+from jaxcg.solve.domain.survey import survey
+from jaxcg.solve.drivers import programs
+from jaxcg.solve.drivers.programs import Place
+from jaxcg.solve.drivers.run import Run
+from jaxcg.solve.loop import saved
+from jaxcg.solve.loop.ending import RUNNING, Stage
+from jaxcg.solve.result import Result
+from jaxcg.solve.stopping.state import Verdict
+
+# An infinite limit times zero, and the like, are never used.
+_quietly = np.errstate(all="ignore")
+
+
+class InRounds:
+    def __init__(self, problem: Problem, place: Place) -> None:
+        objective, domain = problem.objective, problem.objective.domain
+        self.place, self._is_tiny, self._has_map = place, problem.is_tiny, domain.onto is not None
+        if domain.free_box is None and tree.size(problem.x) <= SMALL and not self._has_map:
+            # Small problems then share one solver, whether they have bounds or not.
+            nothing = [None] * len(problem.x)
+            domain = replace(domain, free_box=Box(nothing, nothing))
+        domain = replace(domain, **jax.device_get({"lower": domain.lower, "upper": domain.upper}))
+        self._objective = replace(objective, function=None, curvature=None, domain=domain)
+        z = problem.x
+        if self._has_map:
+            z = self._call(Domain.entered, domain, z, objective.data)
+        z, limits = jax.device_get((z, problem.limits))
+        self._problem = replace(
+            problem, x=z, limits=limits, objective=replace(objective, domain=domain)
+        )
+        self._plan = schedule.start(domain, objective.stacking.stack(z))
+        self._first, self._cause, self._halt, self._values = (0, 0), RUNNING, RUNNING, {}
+        self._run = Run(self._round(0, 0), place)
+        self.padding, self.point = self._run.padding, self._run.point
+
+    @property
+    def summary(self) -> Any:
+        return self._run.summary
+
+    def begin(self) -> None:
+        self._run.begin()
+
+    def blank(self, aux: PyTree) -> saved.States:
+        shapes = self._round(0, 0).objective.aux_shapes._replace(own=aux)
+        return *self._run.blank(
+            jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        ), self._plan
+
+    @_quietly
+    def resume(self, state: State, verdict: Verdict, plan: Plan, has_changed: Any) -> None:
+        plan, z, *self._first = jax.device_get((plan, state.x, state.nit, state.nfev))
+        self._plan = schedule.reopened(plan, z, np.bool_(has_changed))
+        self._run.pose(self._round(*self._first))
+        self._run.resume(state, verdict, has_changed)
+
+    def ask(self) -> Vector | None:
+        while self._cause == RUNNING and self.summary.stage >= Stage.LAND:
+            self._after_a_round()
+        point = self._run.ask()
+        if point is None or not self._has_map:
+            return point
+        return self.padding.padded(self._call(Lagrangian.point, self._lagrangian, self._z()))
+
+    def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
+        self._tell(f, self.padding.trimmed(self.place.read(g)), aux)
+
+    def halt(self, cause: Any) -> None:
+        self._halt = cause
+        self._run.halt(cause)
+
+    def iterate(self) -> State:
+        state, seen = self._run.iterate(), self._run.aux(self.summary.iterate)
+        if state.exact and not self._has_map:
+            return state._replace(f=np.asarray(seen.f))
+        x, f = jax.device_get(
+            self._call(Lagrangian.shown, self._lagrangian, state.x, state.f, seen.c)
+        )
+        return state._replace(x=x, f=np.asarray(seen.f) if state.exact else f)
+
+    @_quietly
+    def finish(self) -> tuple[Result, saved.States]:
+        result, states = self._run.finish()
+        result, lagrangian = self.place.read(result), self._lagrangian
+        end = self._call if self._has_map else lambda function, *given: function(*given)
+        ending = end(Lagrangian.ending, lagrangian, result.x, result.aux.gradient)
+        if (history := jax.device_get(result.history)) is not None:
+            fun = np.array([self._values[nit] for nit in history.nit.tolist()], history.fun.dtype)
+            result = replace(result, history=history._replace(fun=fun))
+        return as_the_users(lagrangian, result, self._cause, ending), (*states, self._plan)
+
+    @property
+    def _lagrangian(self) -> Lagrangian:
+        return Lagrangian(self._objective, self._plan.weights)
+
+    def _z(self) -> Vector:
+        return self.padding.trimmed(self.place.read(self._run.point))
+
+    def _call(self, function: Any, *arguments: PyTree) -> Any:
+        if not isinstance(arguments[0], Domain) and not isinstance(self._objective.domain, Domain):
+            return function(*arguments)
+        return self.place.read(programs.called(function, self.place, self._is_tiny, *arguments))
+
+    def _round(self, nit: Any, nfev: Any) -> Problem:
+        problem, plan, taken = (
+            self._problem,
+            self._plan,
+            (nit - self._first[0], nfev - self._first[1]),
+        )
+        limits = schedule.limits(plan, problem.limits, *taken, bool(plan.residuals.size))
+        objective = Lagrangian(problem.objective, plan.weights).of_a_round(problem.x)
+        return replace(problem, objective=objective, limits=limits)
+
+    def _tell(self, f: Any, g: Vector, aux: PyTree) -> None:
+        run, nit = self._run, self.summary.nit
+        value, g, seen = self._call(Lagrangian.combined, self._lagrangian, self._z(), (f, g, []))
+        run.tell(value, self.padding.padded(g), seen._replace(own=aux))
+        if self._problem.rows and self.summary.iterate == self.summary.call - 1:
+            self._values[self.summary.nit] = self.iterate().f
+        if self.summary.nit > nit and self.summary.stage == Stage.ITERATING:
+            with np.errstate(all="ignore"):
+                cut = schedule.cut(self._lagrangian, self._plan, jax.device_get(seen))
+            if cut != RUNNING:
+                run.halt(cut)
+
+    def _after_a_round(self) -> None:
+        carry, lagrangian, limits = self._run.carry(), self._lagrangian, self._problem.limits
+        end, nit, nfev = carry.reported, self.summary.nit, np.int32(carry.first_nfev + carry.calls)
+        seen: Seen = self._run.aux(end.aux[0])
+        found = self._call(survey, lagrangian, self.padding.trimmed(end.x), seen._replace(own=[]))
+        cause = np.int32(carry.cause if self._halt == RUNNING else self._halt)
+        can_go_on = limits.maxfev is None or nfev - self._first[1] + 2 <= limits.maxfev
+        at = Outcome(
+            cause,
+            seen._replace(gradient=[], own=[]),
+            found,
+            nit > carry.first_nit,
+            np.bool_(can_go_on),
+        )
+        with np.errstate(all="ignore"):
+            at = jax.device_get(at)
+            plan, self._cause, z, leaps = schedule.following(lagrangian, self._plan, at, limits)
+            self._plan = plan if self._cause == RUNNING else schedule.ended(self._plan, at)
+        if self._cause == RUNNING:
+            reuses = self._problem.can_reuse and not leaps
+            self._run.pose(self._round(nit, nfev - reuses))
+            self._run.renew(z, np.int32(nfev - reuses), leaps)
+            if reuses:
+                self._tell(*seen[:3])

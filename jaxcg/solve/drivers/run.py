@@ -1,0 +1,119 @@
+"""One solve in Python, which asks the compiled solver and tells it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg.solve.call.problem import Problem
+from jaxcg.solve.causes import Cause
+from jaxcg.solve.descent.state import State
+from jaxcg.solve.drivers import programs
+from jaxcg.solve.drivers.padding import Padding
+from jaxcg.solve.drivers.programs import Place
+from jaxcg.solve.drivers.solver import BEGIN, FORGET, KEEP, RENEW, RESUME, Solver, Summary
+from jaxcg.solve.loop import saved
+from jaxcg.solve.loop.ending import Stage
+from jaxcg.solve.loop.loop import Carry
+from jaxcg.solve.result import Result
+from jaxcg.solve.stopping.state import Verdict
+
+# The number that stands for a call which an earlier run made.
+_EARLIER = -1
+
+
+class Run:
+    """One solve, which asks and is told. Its vectors have the solver's `padding`."""
+
+    def __init__(self, problem: Problem, place: Place) -> None:
+        self.place = place
+        self.padding = (
+            Padding.of(problem) if place.is_local else Padding(problem.objective.stacking)
+        )
+        self._problem = problem = self.padding.problem(problem.without_objective())
+        self._solver = programs.kept_for(problem, lambda: Solver(problem, place), place)
+        self._inputs = place.put(self._solver.inputs.packed(problem, np))
+        self._auxes: dict[int, PyTree] = {}
+        self.point = self._solver.point
+
+    def begin(self) -> None:
+        self._open(self._solver.blank(self._problem), BEGIN)
+
+    def blank(self, aux: PyTree) -> saved.States:
+        """States of the right shapes, with any values."""
+        carry = self._solver.carry.unpacked(self._solver.blank(self._problem))
+        return self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
+
+    def resume(self, state: State, verdict: Verdict, has_changed: Any) -> None:
+        packing, self._auxes = self._solver.carry, {_EARLIER: state.aux}
+        states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), verdict))
+        state, verdict = self.padding.states(*states, pads=True)
+        carry = packing.unpacked(self._solver.blank(self._problem))
+        self._open(
+            packing.packed(carry._replace(state=state, verdict=verdict), np),
+            RENEW if has_changed else RESUME,
+        )
+
+    def pose(self, problem: Problem) -> None:
+        """Take the limits and the data of another problem of the same kind."""
+        problem = self.padding.problem(problem.without_objective())
+        self._inputs = self.place.put(self._solver.inputs.packed(problem, np))
+
+    def renew(self, x: Vector, nfev: Any, forgets: Any) -> None:
+        """Go on from `x`, which has no padding, with another function."""
+        carry = self.carry()
+        state = carry.state._replace(x=self.padding.padded(x), nfev=nfev)
+        packed = self._solver.carry.packed(carry._replace(state=state), np)
+        self._open(packed, FORGET if forgets else RENEW)
+
+    def ask(self) -> Vector | None:
+        """The point to evaluate, unless the solve is over."""
+        return None if self.summary.done else self.point
+
+    def aux(self, call: Any) -> PyTree:
+        return self._auxes[int(call)]
+
+    def iterate(self) -> State:
+        """Where the descent stands, without padding."""
+        state = self.carry().state
+        x, g = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
+        direction = state.direction._replace(g=g, d=None, metric=None, pairs=None)
+        return jax.device_get(state._replace(x=x, direction=direction, best=None, aux=None))
+
+    def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
+        """Give the evaluation at `point`."""
+        solver, auxes, before = self._solver, self._auxes, self.summary
+        if before.is_paused:
+            self._carry = solver.continued(self._inputs, self._carry)
+        auxes[before.call] = aux
+        self._note(*solver.step.run(self._inputs, self._carry, self._request, f, g))
+        self._auxes = {call: auxes[call] for call in self.summary[-2:] if call in auxes}
+
+    def halt(self, cause: Cause) -> None:
+        """Stop for `cause`. It may still ask for a call or two, to report a true evaluation."""
+        if self.summary.stage == Stage.ITERATING:
+            self._open(self._carry, KEEP, cause)
+
+    def carry(self) -> Carry:
+        return self._solver.carry.unpacked(self.place.read(self._carry))
+
+    def finish(self) -> tuple[Result, saved.States]:
+        result, carry = self._solver.finish.run(self._inputs, self._carry), self.carry()
+        if self.padding.length:
+            x, jac = (self.padding.leaves(self.place.read(v)) for v in (result.x, result.jac))
+            details = result.details._replace(variable=self.padding.place(result.details.variable))
+            result = replace(result, x=x, jac=jac, details=details)
+        reported = self._auxes[int(result.aux[0])]
+        aux = self._auxes[self.summary.iterate]
+        states = self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
+        return replace(result, aux=reported), states
+
+    def _open(self, carry: list[Any], mode: int, cause: Cause = Cause.NONE) -> None:
+        control = np.array([mode, cause], np.int32)
+        self._note(*self._solver.open.run(self._inputs, carry, control))
+
+    def _note(self, carry: list[Any], request: Any, summary: Any) -> None:
+        self._carry, self._request, self.point = carry, request, request.point
+        self.summary = Summary(*np.asarray(summary).tolist())
