@@ -37,7 +37,7 @@ PUBLIC = {
         plot_convergence plot_profile profile scalable""",
 }
 LAYERS = [
-    "_xla _vectors _checks _codes _parametric step",
+    "_xla _vectors _checks _codes _differences _parametric step",
     "beta",
     "search",
     "_bounds _constraints manifolds",

@@ -1,12 +1,14 @@
 """SciPy's methods, options and bounds, in our terms."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxcg import precondition, search
 from jaxcg.precondition._choice import SMALL
+from jaxcg.scipy._solve import Budget
 
 _WITH_GRADIENTS = ("cg", "bfgs", "l-bfgs-b", "tnc", "slsqp", "newton-cg", "dogleg")
 _WITH_GRADIENTS += ("trust-constr", "trust-ncg", "trust-exact", "trust-krylov")
@@ -14,8 +16,6 @@ _WITHOUT_GRADIENTS = ("nelder-mead", "powell", "cobyla", "cobyqa")
 _TAKEN = ("tol", "gtol", "ftol", "norm", "maxiter", "maxfun", "maxfev", "maxtime", "maxcor")
 _TAKEN += ("c1", "c2", "disp", "return_all", "eps", "finite_diff_rel_step")
 
-# SciPy's default. A solve aims lower, and succeeds if it gets at least this far.
-GTOL, _AIM, _FTOL = 1e-5, 1e-8, 1e-13
 # Up to this many variables, BFGS keeps a dense matrix, as its `hess_inv` needs.
 _DENSE_UP_TO = 1000
 # From a warning here up to the user's call.
@@ -47,26 +47,39 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
+def least_steps(options: dict[str, Any]) -> Callable[[np.ndarray], Any]:
+    """The user's own steps for finite differences. Longer ones are taken where those show nothing."""
+    absolute, relative = (np.abs(options.get(key, 0)) for key in ("eps", "finite_diff_rel_step"))
+    return lambda x: np.maximum(absolute, relative * abs(x))
+
+
 def translated(
-    method: str, options: dict[str, Any], n: int, is_constrained: bool, calls_each: int
-) -> dict[str, Any]:
-    """The arguments for our `minimize`. One evaluation takes `calls_each` calls of `fun`."""
+    method: str, options: dict[str, Any], n: int, is_constrained: bool
+) -> tuple[dict[str, Any], Budget]:
+    """The options of our `minimize`, and the limits that this layer keeps."""
+    from scipy.optimize import OptimizeWarning
+
     gtol, ftol = options.get("gtol", options.get("tol")), options.get("ftol")
-    if method in ("l-bfgs-b", "tnc", "slsqp") or is_constrained:
+    if method in ("l-bfgs-b", "tnc", "slsqp") or (is_constrained and method != "trust-constr"):
         ftol = options.get("ftol", options.get("tol"))
+    if is_constrained and method != "trust-constr":
+        gtol = options.get("gtol")
     if gtol is not None and gtol >= 0 and 0 < options.get("norm", np.inf) < np.inf:
         gtol = gtol / n ** (1 / options["norm"])
     # TNC marks its defaults with a negative number.
     gtol, ftol = (None if tol is None or tol < 0 else tol for tol in (gtol, ftol))
     most, iterations = options.get("maxfun", options.get("maxfev")), options.get("maxiter")
-    ours = {
-        "maxiter": None if iterations is None else np.ceil(iterations),
-        "maxfev": None if most is None else max(most // calls_each, 1),
-        "maxtime": options.get("maxtime"),
-    }
-    if not is_constrained:
-        ours["gtol"] = _AIM if gtol is None else gtol
-        ours["ftol"] = ftol if ftol is not None or gtol is not None else _FTOL
+    budget = Budget(
+        *(np.inf if a is None else a for a in (iterations, most, options.get("maxtime")))
+    )
+    ours = {"gtol": gtol, "ftol": ftol}
+    if iterations is not None and not is_constrained:
+        ours["maxiter"] = np.ceil(iterations)
+    idle = {"maxcor": n <= SMALL, "norm": gtol is None}
+    if unused := [key for key, is_idle in idle.items() if is_idle and key in options]:
+        warnings.warn(
+            f"These options have no effect here: {', '.join(unused)}", OptimizeWarning, _LEVEL
+        )
     if "c1" in options or "c2" in options:
         c1, c2 = options.get("c1", 1e-4), options.get("c2", 0.4 if method == "cg" else 0.9)
         if not 0 < c1 < c2 < 1:
@@ -76,10 +89,11 @@ def translated(
         ours["preconditioner"] = precondition.limited_memory(options["maxcor"])
     elif method == "bfgs" and SMALL < n <= _DENSE_UP_TO:
         ours["preconditioner"] = precondition.dense()
-    return ours
+    return ours, budget
 
 
 def box_of(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    bounds = bounds if bounds is None or hasattr(bounds, "lb") else list(bounds)
     if bounds is None or (not hasattr(bounds, "lb") and len(bounds) == 0):
         return np.full(n, -np.inf), np.full(n, np.inf)
     if hasattr(bounds, "lb"):

@@ -68,7 +68,8 @@ def minimize_many(
             `x0s` and for each argument, as for `jax.vmap`. `None` marks what all
             problems share. Numbers and non-arrays are always shared.
         in_flight: how many problems are solved at once on each device, or on each core of a
-            CPU. By default at most 512 on a CPU and 16,384 elsewhere, or fewer if their state would exceed 1 GiB.
+            CPU. By default at most 512 on a CPU and 16,384 elsewhere, or fewer if their state
+            would exceed 1 GiB.
 
     The other options are those of `minimize`. `gtol`, `ftol`, `maxiter` and `maxfev` may have
     an entry per problem. So may a bound, along a first axis that its variable lacks. There is
@@ -82,7 +83,6 @@ def minimize_many(
     >>> results.x.round(3).tolist()
     [0.0, 1.0, 2.0]
     """
-    given = dict(locals())
     checks.optional(checks.count(1))("in_flight", in_flight)
     if resume is not None:
         raise ValueError(
@@ -92,7 +92,31 @@ def minimize_many(
     (x0s, args), (in_x, in_args), count = axes.to_front(
         variables.as_tree(x0s), parsing.as_tuple(args), in_axes
     )
-    checked = parsing.checked(given | {"args": args}, count)
+    checked = parsing.checked(
+        fun,
+        count,
+        args=args,
+        method=method,
+        line_search=line_search,
+        restart=restart,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        constraints=constraints,
+        manifold=manifold,
+        gtol=gtol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        maxtime=maxtime,
+        has_aux=has_aux,
+        jac=jac,
+        jit=jit,
+        callback=callback,
+        history=history,
+        progress=progress,
+        tol=tol,
+        options=options,
+    )
     layout, x, fixed = variables.split(x0s, "x0s")
     arguments = Arguments((checked.fun, checked.jac, checked.args))
     # `fun` and `jac` come first, and their own arrays are shared.

@@ -115,7 +115,30 @@ def minimize(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [3.0, 3.0])
     """
-    checked = parsing.checked(locals())
+    checked = parsing.checked(
+        fun,
+        args=args,
+        method=method,
+        line_search=line_search,
+        restart=restart,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        constraints=constraints,
+        manifold=manifold,
+        gtol=gtol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        maxtime=maxtime,
+        has_aux=has_aux,
+        jac=jac,
+        jit=jit,
+        callback=callback,
+        history=history,
+        progress=progress,
+        tol=tol,
+        options=options,
+    )
     layout, x, fixed = variables.split(x0)
     arguments = Arguments((checked.fun, checked.jac, checked.args))
     given, is_whole = (x, (fixed, arguments.arrays)), transformed.is_needed(checked)

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from tqdm import tqdm
 
 import jaxcg
-from jaxcg.solve.tracing.fingerprint import fingerprint, solver_source
 from jaxcg.study import _checks as checks
 from jaxcg.study import _store as store
 from jaxcg.study._bundle import Bundle, grouped
+from jaxcg.study._fingerprint import fingerprint, solver_source
 from jaxcg.study._measure import Runner
 from jaxcg.study._optional import require
 from jaxcg.study._problem import Problem

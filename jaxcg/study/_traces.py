@@ -12,10 +12,9 @@ from jaxcg.methods import Choice
 from jaxcg.precondition import _choice
 from jaxcg.solve.call import method as methods
 from jaxcg.solve.call import preconditioner
-from jaxcg.solve.call.problem import shape_of
 from jaxcg.solve.tracing import variables
 from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.traced import trace
+from jaxcg.solve.tracing.traced import shape_of, trace
 from jaxcg.study._problem import Problem
 
 

@@ -13,8 +13,8 @@ import pytest
 
 import jaxcg
 from jaxcg import beta, search, study
-from jaxcg.solve.tracing.fingerprint import fingerprint
 from jaxcg.study import Problem, Run, Solver
+from jaxcg.study._fingerprint import fingerprint
 from jaxcg.study._traces import traced_problem
 
 

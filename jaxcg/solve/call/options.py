@@ -16,6 +16,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 DEFAULT_MAXITER = 10_000
+_DEFAULTS = {"args": (), "method": "auto", "jit": True}
+_DEFAULTS |= dict.fromkeys(("has_aux", "history", "progress"), False)
+_DEFAULTS |= dict.fromkeys(("line_search", "restart", "preconditioner", "jac", "callback"))
+_DEFAULTS |= dict.fromkeys(("bounds", "constraints", "manifold", "tol", "options"))
+_DEFAULTS |= dict.fromkeys(("gtol", "ftol", "maxiter", "maxfev", "maxtime"))
 
 # SciPy's options, with the arguments that they stand for.
 _SCIPY = {
@@ -66,9 +71,9 @@ class Options(NamedTuple):
     problems: int | None
 
 
-def checked(given: dict[str, Any], problems: int | None = None) -> Options:
-    """The options in a call's arguments. A batch's limits may have an entry per problem."""
-    given = _without_scipys(given)
+def checked(fun: Any, problems: int | None = None, **named: Any) -> Options:
+    """The options of a call, by their names in `minimize`. A batch may have limits per problem."""
+    given = _without_scipys(_DEFAULTS | named | {"fun": fun})
     checks.function("fun", given["fun"])
     checks.flag("has_aux", given["has_aux"])
     checks.flag("jit", given["jit"])

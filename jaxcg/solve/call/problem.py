@@ -76,7 +76,10 @@ class Problem:
             objective = replace(objective, function=None, data=data, gives_gradient=False)
         maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
         gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
-        limits = self.limits._replace(maxfev=maxfev, gtol=tree.library(gtol).asarray(gtol, float))
+        extrapolates = np.True_ if self.limits.extrapolates is None else self.limits.extrapolates
+        limits = self.limits._replace(
+            maxfev=maxfev, extrapolates=extrapolates, gtol=tree.library(gtol).asarray(gtol, float)
+        )
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
     def machine(self, copies: tuple[str, ...] = ()) -> Any:
@@ -110,7 +113,14 @@ class Problem:
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.
         suffices = judge.meets_gtol if metric.has_matrix and not judge.examines else None
-        parts = Parts(objective, direction, self.method.line_search, judge.examines, suffices)
+        parts = Parts(
+            objective,
+            direction,
+            self.method.line_search,
+            judge.examines,
+            suffices,
+            self.limits.extrapolates,
+        )
         if box is not None:
             parts.within = functools.partial(box.within, gaps=least_gaps(self.start))
         monitor = Monitor(objective, self.callback, self.rows, self.bar, copies)

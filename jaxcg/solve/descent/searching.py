@@ -56,6 +56,7 @@ def advance(
     leave the best point: no call would be left to go back for its gradient.
     """
     if parts.is_careful:
+        state = _rescaled(parts, state, answer)
         trial = trial._replace(f=jnp.where(answer.disbelieves, jnp.inf, trial.f))
         holds = answer.jumps & (state.f <= state.progress.f_start)
         held = state.best._replace(f=state.f, alpha=jnp.zeros_like(state.best.alpha))
@@ -87,19 +88,22 @@ def advance(
         begins = running & (is_troubled | (state.nfev >= _CALLS_ON_THE_BOUNDS))
         after = after._replace(looks_inside=looks_inside(parts, state) | begins)
     after = after._replace(direction=direction)
-    return _retrying(parts, after, answer) if parts.is_careful else after, event, seen.is_best
+    return _retrying(after, answer) if parts.is_careful else after, event, seen.is_best
 
 
-def _retrying(parts: Parts, state: State, answer: Answer) -> State:
+def _rescaled(parts: Parts, state: State, answer: Answer) -> State:
+    """Scales change a matrix only once it is cleared, so it takes them from every kick too."""
+    metric, old = parts.direction.preconditioner, state.direction.metric
+    takes = answer.rescales | (answer.jumps & metric.has_matrix)
+    new = xla.select(takes, metric.rescaled(old, answer.scales), old)
+    return state._replace(direction=state.direction._replace(metric=new))
+
+
+def _retrying(state: State, answer: Answer) -> State:
     """A stalled descent that tries again forgets its lowest gradient, which may be untrue."""
-    progress, metric = state.progress, state.direction.metric
-    progress = xla.select(
-        answer.retries, progress._replace(g_low=state.g_norm, settled=0), progress
-    )
-    rescaled = parts.direction.preconditioner.rescaled(metric, answer.scales)
-    direction = state.direction._replace(metric=xla.select(answer.rescales, rescaled, metric))
-    state = state._replace(progress=progress.afresh(answer.rescales), direction=direction)
-    return state.restarting((answer.rescales, Phase.RESET))
+    again = state.progress._replace(g_low=state.g_norm, settled=0)
+    progress = xla.select(answer.retries, again, state.progress).afresh(answer.rescales)
+    return state._replace(progress=progress).restarting((answer.rescales, Phase.RESET))
 
 
 def _see(parts: Parts, state: State, trial: Trial, answer: Answer) -> Seen:
@@ -118,6 +122,7 @@ def _see(parts: Parts, state: State, trial: Trial, answer: Answer) -> Seen:
     search, fraction = _shortcut(parts, state, search, on_line, bend)
 
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope) & (state.progress.x_start_norm < jnp.inf)
+    finite |= answer.jumps
     f = jnp.where(finite, trial.f, jnp.inf)
     # Of two values that differ only by noise, the later has the better x.
     noise = (state.search.noise * state.unit).astype(f.dtype)
@@ -138,6 +143,8 @@ def _shortcut(
     """The search, and the part of the trial's α to go if the solve moves."""
     # Accepting the trial in place of a refused shortcut would cost the conjugacy.
     drifts = (search.shortcut > 0) & (state.drift_after(search.shortcut) >= _MOST_DRIFT)
+    if parts.extrapolates is not None:
+        drifts |= (search.shortcut > 1) & ~parts.extrapolates
     drifts &= path.is_straight(trial.alpha, search.shortcut, bend)
     again = state.search._replace(alpha=search.shortcut * trial.alpha, trials=search.trials)
     fraction = jnp.where(drifts, 0, search.shortcut)

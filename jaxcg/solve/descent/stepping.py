@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -38,6 +39,7 @@ class Parts:
     is_careful: bool
     # From x and the gradient to whether no lower point is wanted, if that is worth asking.
     suffices: Callable[[Vector, Vector], Scalar] | None = None
+    extrapolates: Any = None
     # With bounds, the map from a point to one just inside them.
     within: Callable[[Vector], Vector] = lambda x: x
 
@@ -83,6 +85,12 @@ def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[S
         alpha.dtype
     )
     moved = _start_line(parts, moved, state, alpha, cold, fraction)
+    if parts.is_careful and parts.direction.box is not None:
+        room = parts.direction.box.room(moved.x, moved.direction.d)
+        leaps = answer.leaps & (room < jnp.inf) & moved.is_in(Phase.SEARCH)
+        moved = moved._replace(
+            search=moved.search._replace(alpha=jnp.where(leaps, room, moved.search.alpha))
+        )
     return moved, Event(alpha >= 0, alpha, turn.beta, turn.restarted)
 
 

@@ -50,6 +50,8 @@ class Answer(NamedTuple):
     retries: Any = np.False_
     rescales: Any = np.False_
     scales: Vector | None = None
+    # The variables only run outward. The next line is to begin at the bound ahead of them, if any.
+    leaps: Any = np.False_
 
     @property
     def jumps(self) -> Any:

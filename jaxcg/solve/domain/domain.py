@@ -106,12 +106,17 @@ class Domain:
         c, pull = self.values(x, data)
         moves = [tree.cast_like(move, x) for move in moves]
 
+        times = lambda v: jax.vjp(pull, 0 * c)[1](v)
+
         def measured(w: Array) -> Array:
             return jnp.stack([tree.length(list(map(jnp.multiply, pull(w), m))) for m in moves])
 
         if c.size <= _MEASURED:
-            return lax.map(measured, jnp.eye(c.size, dtype=c.dtype)).T
-        times = jax.vjp(pull, 0 * c)[1]
+            sizes = lax.map(measured, jnp.eye(c.size, dtype=c.dtype)).T
+            if len(self.shapes) < 2 or self.constraints is None or self.constraints.pull:
+                return sizes
+            # In reverse, one constraint's NaN spoils all the slopes. Forwards it stays its own.
+            return jnp.nan_to_num(sizes) + 0 * times(moves[-1])[0][None]
 
         def along(key: Array) -> Array:
             own = zip(jax.random.split(key, len(x)), x, strict=True)

@@ -132,7 +132,12 @@ class Lagrangian:
             if c is active_at
             else r + xp.where(following == 0, 0, (c - active_at) / weights.scales)
         )
-        return (r * (weights.of_f * weights.multipliers + weights.penalties * r / 2)).sum()
+        multipliers, penalties = weights.of_f * weights.multipliers, weights.penalties
+        # The constant keeps a minimum of zero from dipping below it, where it would be doubted.
+        lift = xp.minimum(
+            multipliers * (multipliers / penalties) / 2, self.objective.eps**1.25 * penalties
+        )
+        return (r * (multipliers + penalties * r / 2) + lift).sum()
 
     def _off_the_set(self, z: Vector, x: Vector) -> Vector | None:
         """Looking inside a bound tilts f a little along the way off the set, where it should be level.

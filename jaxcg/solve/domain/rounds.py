@@ -93,7 +93,7 @@ class Rounds:
         inner = solver.trip(before, jnp.where(halt == RUNNING, outer.cut, halt))
         lagrangian = Lagrangian(self.objective, outer.plan.weights)
         cut = schedule.cut(lagrangian, outer.plan, inner.state.aux)
-        cut = jnp.where(inner.state.nit > before.state.nit, cut, RUNNING)
+        cut = jnp.where((inner.state.nit > before.state.nit) & inner.state.exact, cut, RUNNING)
         stage = jnp.where(outer.cause == RUNNING, outer.stage, inner.stage)
         return outer._replace(
             inner=inner, stage=stage, calls=outer.calls + 1, reuses=outer.reuses & False, cut=cut
@@ -126,11 +126,8 @@ class Rounds:
         return self._solver(outer.plan, *taken, known)
 
     def _solver(self, plan: Plan, nit: Any = 0, nfev: Any = 0, known: Any = None) -> Loop:
-        lagrangian, is_constrained = (
-            Lagrangian(self.objective, plan.weights),
-            bool(plan.residuals.size),
-        )
-        limits = schedule.limits(plan, self.limits, nit, nfev, is_constrained)
+        lagrangian = Lagrangian(self.objective, plan.weights)
+        limits = schedule.limits(plan, self.limits, nit, nfev, self.objective.domain)
         solver = self.solver(lagrangian.of_a_round(self.like, known), limits)
 
         def shown(state: State) -> State:

@@ -53,11 +53,9 @@ class Plan(NamedTuple):
     tests: Any
     # The residuals after the last round.
     residuals: Any
-    # Where a round that is taken back starts again, whether that point is feasible, and whether
-    # each constraint that it violates has a slope there.
+    # Where a round that is taken back starts again, and whether that point is feasible.
     anchor: Vector
     is_feasible: Any
-    has_slopes: Any
     rounds: Any
     stalls: Any
     troubles: Any
@@ -70,43 +68,34 @@ def start(domain: Domain, z: Vector) -> Plan:
     dtype, zero, no = domain.lower.dtype, np.int32(0), np.False_
     one, ones = dtype.type(1), np.ones(domain.lower.shape, dtype)
     weights = Weights(one, np.finfo(dtype).max * ones, 0 * ones, ones, one)
-    measures = np.bool_(domain.lower.size or domain.held)
-    return Plan(
-        weights, one * np.inf, ~measures, np.inf * ones, z, no, no, zero, zero, zero, RUNNING
-    )
+    measures = np.bool_(domain.lower.size + len(domain.held))
+    return Plan(weights, one * np.inf, ~measures, np.inf * ones, z, no, zero, zero, zero, RUNNING)
 
 
 def reopened(plan: Plan, z: Vector, has_changed: Any) -> Plan:
     """A stored plan with its patience renewed. Of another function it knows only the weights."""
-    plan = plan._replace(
-        rounds=library(plan.rounds).minimum(plan.rounds, 2), troubles=0 * plan.troubles
+    xp, zero, no = library(plan.rounds), 0 * plan.troubles, plan.tests & False
+    plan, far = (
+        plan._replace(rounds=xp.minimum(plan.rounds, 2), troubles=zero),
+        xp.full_like(plan.gtol, np.inf),
     )
-    no, far = plan.tests & False, library(plan.gtol).full_like(plan.gtol, np.inf)
-    weights = plan.weights._replace(of_f=0 * plan.weights.of_f + 1)
-    new = Plan(
-        weights,
-        far,
-        no,
-        far + abs(plan.residuals),
-        z,
-        no,
-        no,
-        plan.rounds,
-        *[plan.troubles] * 2,
-        RUNNING,
+    weights, unknown = (
+        plan.weights._replace(of_f=xp.ones_like(far)),
+        xp.full_like(plan.residuals, np.inf),
     )
+    new = Plan(weights, far, no, unknown, z, no, plan.rounds, zero, zero, zero + RUNNING)
     return xla.select(has_changed, new, plan)
 
 
-def limits(plan: Plan, user: Limits, nit: Any, nfev: Any, is_constrained: bool) -> Limits:
+def limits(plan: Plan, user: Limits, nit: Any, nfev: Any, domain: Domain) -> Limits:
     """Those of the round, once the solve has taken `nit` iterations and `nfev` calls."""
     xp, own = library(plan.gtol), -1 if user.gtol is None else user.gtol
     own = library(own, plan.gtol).asarray(own).astype(plan.gtol.dtype)
     gtol = xla.select(
-        plan.tests, own if not is_constrained else -xp.ones_like(plan.gtol), plan.gtol
+        plan.tests, own if not domain.lower.size else -xp.ones_like(plan.gtol), plan.gtol
     )
     maxfev = None if user.maxfev is None else user.maxfev - nfev
-    return Limits(gtol, user.ftol, user.maxiter - nit, maxfev)
+    return Limits(gtol, user.ftol, user.maxiter - nit, maxfev, (domain.lower == domain.upper).all())
 
 
 def cut(lagrangian: Lagrangian, plan: Plan, seen: Seen) -> Any:
@@ -169,25 +158,27 @@ def ended(plan: Plan, at: Outcome) -> Plan:
 
 
 def _first(lagrangian: Lagrangian, plan: Plan, at: Outcome) -> Plan:
-    """The plan once the start has been measured."""
-    xp, found, violations = library(at.cause), at.survey, lagrangian.violations(at.seen.c)
-    positive = lambda a, otherwise: xp.where((a > 0) & (a < np.inf), a, otherwise)
-    scales = positive(xp.maximum(found.borrowed, violations / _STEP), 1)
-    f_size = positive(found.f_size, positive(abs(at.seen.f).astype(scales.dtype), 1))
-    # Where the limits are far away, f has far to go too.
-    penalties = _FIRST_PENALTY * f_size * xp.sqrt(positive(scales / found.borrowed, 1))
-    weights = plan.weights._replace(
-        scales=scales, penalties=penalties, stiffness=positive(found.f_slope, 1)
-    )
+    """The plan for a start that has been measured."""
+    xp, found, domain = library(at.seen.c), at.survey, lagrangian.objective.domain
+    violations = lagrangian.violations(at.seen.c)
+    # A constraint that is level at the start is measured by the distance to its limit.
+    nearest = xp.minimum(abs(at.seen.c - domain.lower), abs(at.seen.c - domain.upper))
+    scales = _positive(xp.maximum(found.borrowed, _positive(nearest, 0) / _STEP), 1)
+    one, stiffness = 0 * plan.weights.of_f + 1, _positive(found.f_slope, 1)
     return plan._replace(
-        weights=weights,
+        weights=Weights(one, scales, 0 * scales, _measured(scales, at), stiffness),
         gtol=_FIRST_GTOL * found.f_slope,
-        tests=plan.tests | (not scales.size),
+        tests=(plan.tests & False) | (not scales.size),
         residuals=violations / scales,
         anchor=found.z,
         is_feasible=(violations <= lagrangian.objective.eps**0.5 * found.sizes).all(),
-        has_slopes=_has_slopes(violations, found),
     )
+
+
+def _measured(scales: Any, at: Outcome) -> Any:
+    """Penalties that suit the sizes at this point. Where the limits are far, f has far to go too."""
+    f_size = _positive(at.survey.f_size, _positive(abs(at.seen.f).astype(scales.dtype), 1))
+    return _FIRST_PENALTY * f_size * _positive(scales / at.survey.borrowed, 1) ** 0.5
 
 
 def _after_a_round(
@@ -195,59 +186,54 @@ def _after_a_round(
 ) -> tuple[Plan, Any, Vector, Any]:
     xp, old, found, status = library(at.cause), plan.weights, at.survey, at.cause // PER_STATUS
     r, multipliers = lagrangian.residuals(at.seen.c)
-    r, violations = abs(r), lagrangian.violations(at.seen.c)
-    met = _are_met(lagrangian, plan, at, user, r)
-    is_met, has_slopes = met.all(), _has_slopes(xp.where(met, 0, violations), found)
+    r, met = abs(r), _are_met(lagrangian, plan, at, user, abs(r))
+    excess, is_met = xp.where(met, 0, lagrangian.violations(at.seen.c)), met.all()
     is_endless, fails = status == code(Status.UNBOUNDED), status == code(Status.NO_PROGRESS)
-    goes_back = is_endless | (at.cause == _RAN_AWAY) | (plan.has_slopes & ~has_slopes)
+    # A round may collapse from a feasible point to where a constraint has no slope.
+    collapsed = plan.is_feasible & (excess > _STEP**2 * found.borrowed)
+    goes_back = is_endless | (at.cause == _RAN_AWAY) | collapsed.any()
 
-    worst, before = (a.max() for a in (xp.where(met, 0, r), plan.residuals))
-    stalls = xp.where((worst > _STALLED * before) & (plan.rounds > 1), plan.stalls + 1, 0)
-    is_trouble = fails & (is_met | (worst > before / _STEP))
+    worst, before = xp.where(met, 0, r).max(), xp.where(plan.rounds > 1, plan.residuals, np.inf)
+    stalls = xp.where(worst > _STALLED * before.max(), plan.stalls + 1, 0)
+    is_trouble = fails & (is_met | (worst > before.max() / _STEP))
     troubles = plan.troubles + xp.where(goes_back, 1, xp.where(is_trouble, _STALLS, 0))
-    is_slow = ~met & (r > plan.residuals / _STEP) & (r > worst / _STEP) & (plan.rounds > 1)
-    factors = xp.where(goes_back | is_slow, _STEP, xp.where(fails & is_met, 1 / _STEP, 1))
-    weights = old._replace(penalties=old.penalties * factors.astype(r.dtype))
+    rises = goes_back | (~met & (r > xp.maximum(before, worst) / _STEP))
+    # A round that fails although the constraints are met is probably too stiff.
+    softer = xp.clip(_measured(old.scales, at), old.penalties / _STEP**3, old.penalties / _STEP)
+    stiffer = old.penalties * xp.maximum(_STEP, xp.where(collapsed, 1 / r, 0))
+    weights = old._replace(
+        penalties=xp.where(rises, stiffer, xp.where(fails & is_met, softer, old.penalties))
+    )
 
-    gtol = xp.clip(
-        _OF_CHANGE * found.change,
-        _FASTEST * xp.minimum(plan.gtol, found.f_slope),
-        plan.gtol / _STEP,
-    )
-    if user.gtol is None or user.ftol is not None:
-        tests = is_met | (gtol < _ROUNDINGS * found.blur)
-    else:
-        tests = is_met & False
-    is_success = (status == code(Status.CONVERGED)) & (at.cause != code(Cause.GTOL))
-    if user.gtol is not None:
-        own = library(user.gtol, gtol).asarray(user.gtol).astype(gtol.dtype)
-        is_success |= (at.cause == code(Cause.GTOL)) & (plan.gtol <= own)
-        gtol, tests = xp.where(is_met, own, xp.maximum(gtol, own)), tests & False
-    is_feasible = (met | (violations == 0)).all()
+    gtol, tests, is_success = _tolerance(plan, at, user, is_met)
+    is_feasible, restores = ~excess.any(), stalls >= _STALLS
+    anchor = xla.select(is_feasible | ~plan.is_feasible, (found.z, is_feasible), plan[4:6])
+    updated = weights._replace(multipliers=multipliers, of_f=xp.where(restores, 0, old.of_f))
     ahead = Plan(
-        weights._replace(multipliers=multipliers, of_f=xp.where(stalls >= _STALLS, 0, old.of_f)),
-        gtol,
-        tests | (stalls >= _STALLS),
-        r,
-        *xla.select(is_feasible | ~plan.is_feasible, (found.z, is_feasible, has_slopes), plan[4:7]),
-        plan.rounds,
-        stalls,
-        troubles,
-        plan.ending,
+        updated, gtol, tests | restores, r, *anchor, plan.rounds, stalls, troubles, plan.ending
     )
-    # Where no feasible point is known, the violation may well be least where it has no slope.
-    insists = plan.is_feasible | (troubles < _STALLS)
-    back = plan._replace(weights=weights, troubles=troubles, has_slopes=plan.has_slopes & insists)
+    back = plan._replace(weights=weights, troubles=troubles), plan.anchor
+    new, z = xla.select(goes_back, back, (ahead, xla.select(restores, found.shaken, found.z)))
     cause = first_of(
         (is_met & is_success, Cause.FEASIBLE_MINIMUM),
-        (troubles < _MOST_TROUBLES, Cause.NONE),
+        ((troubles < _MOST_TROUBLES) & ~(is_endless & is_feasible), Cause.NONE),
         (at.cause == _RAN_AWAY, Cause.ENDLESS_FALL),
         otherwise=xp.where(fails | is_endless, at.cause, code(Cause.UNSETTLED)),
     )
-    cause = xp.where(is_endless & is_feasible, at.cause, cause)
-    z = xla.select(stalls >= _STALLS, found.shaken, found.z)
-    new, z = xla.select(goes_back, (back, plan.anchor), (ahead, z))
-    return new, cause, z, goes_back | (stalls >= _STALLS)
+    return new, cause, z, goes_back | restores
+
+
+def _tolerance(plan: Plan, at: Outcome, user: Limits, is_met: Any) -> tuple[Any, Any, Any]:
+    """The next round's `gtol`, whether it tests its point instead, and whether this one passed."""
+    xp, found = library(at.cause), at.survey
+    least = _FASTEST * xp.minimum(plan.gtol, found.f_slope)
+    gtol = xp.clip(_OF_CHANGE * found.change, least, plan.gtol / _STEP)
+    is_tested = (at.cause == code(Cause.MINIMUM)) | (at.cause == code(Cause.FTOL))
+    if user.gtol is None:
+        return gtol, is_met | (gtol < _ROUNDINGS * found.blur), is_tested
+    own = library(user.gtol, gtol).asarray(user.gtol).astype(gtol.dtype)
+    has_met = (at.cause == code(Cause.GTOL)) & (plan.gtol <= own)
+    return xp.where(is_met, own, xp.maximum(gtol, own)), is_met & False, is_tested | has_met
 
 
 def _after_restoring(
@@ -257,21 +243,20 @@ def _after_restoring(
     xp, old, r = library(at.cause), plan.weights, lagrangian.residuals(at.seen.c)[0]
     shares = old.penalties / old.penalties.max()
     is_less = (shares * r**2).sum() < _STALLED * (shares * plan.residuals**2).sum()
-    is_least = ~is_less & ~plan.is_feasible
-    troubles = plan.troubles + xp.where(is_less, 1, _STALLS)
-    # The multipliers grew while the rounds stalled, and would throw the next one far off.
-    weights = old._replace(of_f=old.of_f + 1, multipliers=xp.where(is_least, old.multipliers, 0))
-    new = plan._replace(
-        weights=weights,
+    is_least, troubles = ~is_less & ~plan.is_feasible, plan.troubles + _STALLS
+    # If that is no less, the solve returns to its anchor. It ends there unless the anchor is feasible.
+    back = plan._replace(
+        weights=old._replace(of_f=old.of_f + 1, multipliers=xp.where(is_least, old.multipliers, 0)),
         gtol=xp.where(is_least, np.inf, plan.gtol),
         tests=plan.tests & False,
-        residuals=plan.residuals + np.inf,
-        stalls=0 * plan.stalls,
-        troubles=troubles,
         ending=first_of((is_least, Cause.INFEASIBLE), otherwise=plan.ending),
     )
-    cause = first_of(((troubles >= _MOST_TROUBLES) & ~is_least, Cause.UNSETTLED), otherwise=RUNNING)
-    return new, cause, xla.select(is_less, at.survey.z, plan.anchor), ~plan.tests | True
+    anew = _first(lagrangian, plan, at)
+    stiffer = anew.weights.penalties * _STEP ** (troubles // _STALLS).astype(r.dtype)
+    anew = anew._replace(weights=anew.weights._replace(penalties=stiffer))
+    new, z = xla.select(is_less, (anew, at.survey.z), (back, plan.anchor))
+    cause = first_of(((troubles > _MOST_TROUBLES) & ~is_least, Cause.UNSETTLED), otherwise=RUNNING)
+    return new._replace(stalls=0 * plan.stalls, troubles=troubles), cause, z, plan.tests | True
 
 
 def _are_met(lagrangian: Lagrangian, plan: Plan, at: Outcome, user: Limits, r: Any) -> Any:
@@ -284,7 +269,11 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: Outcome, user: Limits, r: A
     )
     sizes = (at.survey.sizes + abs(xp.clip(at.seen.c, domain.lower, domain.upper))) / weights.scales
     is_default = user.gtol is None and user.ftol is None
-    met = r <= (_ROUNDINGS * eps if is_default else max(eps**0.75, 1e-9)) * sizes
+    met = r <= (_ROUNDINGS * eps if is_default else eps**0.75) * sizes
+    if user.gtol is not None:
+        met |= (r <= eps**0.5 * sizes) & (
+            r * weights.scales <= xp.asarray(user.gtol).astype(r.dtype) / _STEP
+        )
     is_stuck = (r > _STALLED * plan.residuals) | plan.tests
     met |= is_stuck & (
         at.survey.is_noise | ((r > _STALLED * plan.residuals) & (r <= eps**0.6 * sizes))
@@ -294,5 +283,5 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: Outcome, user: Limits, r: A
     return met | ((r > sizes / _STEP) & (r <= least))
 
 
-def _has_slopes(violations: Any, found: Survey) -> Any:
-    return (violations <= _STEP**2 * found.borrowed).all()
+def _positive(size: Any, otherwise: Any) -> Any:
+    return library(size, otherwise).where((size > 0) & (size < np.inf), size, otherwise)

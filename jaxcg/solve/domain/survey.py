@@ -44,9 +44,13 @@ def survey(lagrangian: Lagrangian, z: Vector, seen: Seen) -> Survey:
     pull, (r, following) = lagrangian.constraints(x)[1], lagrangian.residuals(seen.c)
     slope = lambda w: tree.max_norm(pull(w / weights.scales))
     rounding = xp.where(following == 0, 0, objective.eps * sizes[0] / weights.scales)
+    parts = [
+        tree.pattern(a, i).astype(b.dtype) for i, (a, b) in enumerate(zip(z, lengths, strict=True))
+    ]
+    # A variable at zero is often on a lower bound.
     shaken = [
-        (a + (_SHAKE * b * tree.pattern(a, i).astype(b.dtype)).astype(a.dtype))
-        for i, (a, b) in enumerate(zip(z, lengths, strict=True))
+        a + (_SHAKE * b * xp.where(a == 0, abs(p), p)).astype(a.dtype)
+        for a, b, p in zip(z, lengths, parts, strict=True)
     ]
     return Survey(
         z,

@@ -31,7 +31,7 @@ _quietly = np.errstate(all="ignore")
 
 
 class InRounds:
-    def __init__(self, problem: Problem, place: Place) -> None:
+    def __init__(self, problem: Problem, place: Place, least: int) -> None:
         objective, domain = problem.objective, problem.objective.domain
         self.place, self._is_tiny, self._has_map = place, problem.is_tiny, domain.onto is not None
         if domain.free_box is None and tree.size(problem.x) <= SMALL and not self._has_map:
@@ -49,12 +49,16 @@ class InRounds:
         )
         self._plan = schedule.start(domain, objective.stacking.stack(z))
         self._first, self._cause, self._halt, self._values = (0, 0), RUNNING, RUNNING, {}
-        self._run = Run(self._round(0, 0), place)
+        self._run = Run(self._round(0, 0), place, least)
         self.padding, self.point = self._run.padding, self._run.point
 
     @property
     def summary(self) -> Any:
         return self._run.summary
+
+    @property
+    def rounds(self) -> int:
+        return int(self._plan.rounds)
 
     def begin(self) -> None:
         self._run.begin()
@@ -115,7 +119,8 @@ class InRounds:
         return self.padding.trimmed(self.place.read(self._run.point))
 
     def _call(self, function: Any, *arguments: PyTree) -> Any:
-        if not isinstance(arguments[0], Domain) and not isinstance(self._objective.domain, Domain):
+        if type(self._objective.domain) is not Domain:
+            # Its functions are NumPy's.
             return function(*arguments)
         return self.place.read(programs.called(function, self.place, self._is_tiny, *arguments))
 
@@ -125,7 +130,7 @@ class InRounds:
             self._plan,
             (nit - self._first[0], nfev - self._first[1]),
         )
-        limits = schedule.limits(plan, problem.limits, *taken, bool(plan.residuals.size))
+        limits = schedule.limits(plan, problem.limits, *taken, self._objective.domain)
         objective = Lagrangian(problem.objective, plan.weights).of_a_round(problem.x)
         return replace(problem, objective=objective, limits=limits)
 
@@ -135,7 +140,7 @@ class InRounds:
         run.tell(value, self.padding.padded(g), seen._replace(own=aux))
         if self._problem.rows and self.summary.iterate == self.summary.call - 1:
             self._values[self.summary.nit] = self.iterate().f
-        if self.summary.nit > nit and self.summary.stage == Stage.ITERATING:
+        if self.summary.nit > nit and self.summary.exact and self.summary.stage == Stage.ITERATING:
             with np.errstate(all="ignore"):
                 cut = schedule.cut(self._lagrangian, self._plan, jax.device_get(seen))
             if cut != RUNNING:

@@ -35,7 +35,7 @@ class Padding:
     length: int | None = None
 
     @staticmethod
-    def of(problem: Problem) -> "Padding":
+    def of(problem: Problem, least: int) -> "Padding":
         stacking, count = problem.objective.stacking, tree.size(problem.x)
         metric = problem.method.preconditioner.shell
         if (
@@ -47,7 +47,9 @@ class Padding:
         array, *others = stacking.stack([np.empty(a.shape, a.dtype) for a in problem.x])
         if others or array.dtype.kind == "c":
             return Padding(stacking)
-        return Padding(stacking, array.shape, count, min(n for n in _LENGTHS if n >= count))
+        return Padding(
+            stacking, array.shape, count, min(n for n in _LENGTHS if n >= max(count, least))
+        )
 
     def padded(self, v: Vector, fill: float = 0) -> Vector:
         """It may have leading axes."""
@@ -82,7 +84,7 @@ class Padding:
         )
 
     def states(self, state: State, verdict: Verdict, pads: bool) -> tuple[State, Verdict]:
-        """The states with padding, or without. Each axis of a dense memory is over the variables."""
+        """The states with padding, or without. A dense memory has only axes of variables."""
         if self.length is None:
             return state, verdict
 

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +18,18 @@ from jaxcg.solve.tracing.traced import Code
 T = TypeVar("T")
 
 MOST_KEPT = 64
+_AFTER_A_FORK = (
+    "This process was forked from one that had run JAX, whose compiler does not survive a fork. "
+    'Start the workers with multiprocessing.get_context("spawn").'
+)
+_forked: list[bool] = []
 
 
 def kept(key: Any, make: Callable[[], T]) -> T:
     """What `make` gave for this key, under JAX's present settings."""
     known = _shelf.trace().out_tree.unflatten([]).programs
+    if key not in known and _forked:
+        raise RuntimeError(_AFTER_A_FORK)
     found = known.pop(key, None) or make()
     known[key] = found
     if len(known) > MOST_KEPT:
@@ -145,6 +153,8 @@ class _Shelf:
 @jax.jit
 def _shelf() -> _Shelf:
     """JAX traces this anew for any settings that can shape a program, and frees it with its caches."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: _forked.append(True))
     return _Shelf()
 
 

@@ -27,10 +27,10 @@ _EARLIER = -1
 class Run:
     """One solve, which asks and is told. Its vectors have the solver's `padding`."""
 
-    def __init__(self, problem: Problem, place: Place) -> None:
+    def __init__(self, problem: Problem, place: Place, least: int) -> None:
         self.place = place
         self.padding = (
-            Padding.of(problem) if place.is_local else Padding(problem.objective.stacking)
+            Padding.of(problem, least) if place.is_local else Padding(problem.objective.stacking)
         )
         self._problem = problem = self.padding.problem(problem.without_objective())
         self._solver = programs.kept_for(problem, lambda: Solver(problem, place), place)
@@ -44,7 +44,7 @@ class Run:
     def blank(self, aux: PyTree) -> saved.States:
         """States of the right shapes, with any values."""
         carry = self._solver.carry.unpacked(self._solver.blank(self._problem))
-        return self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
+        return self._stored(carry, aux)
 
     def resume(self, state: State, verdict: Verdict, has_changed: Any) -> None:
         packing, self._auxes = self._solver.carry, {_EARLIER: state.aux}
@@ -106,9 +106,11 @@ class Run:
             details = result.details._replace(variable=self.padding.place(result.details.variable))
             result = replace(result, x=x, jac=jac, details=details)
         reported = self._auxes[int(result.aux[0])]
-        aux = self._auxes[self.summary.iterate]
-        states = self.padding.states(carry.state._replace(aux=aux), carry.verdict, pads=False)
-        return replace(result, aux=reported), states
+        return replace(result, aux=reported), self._stored(carry, self.aux(self.summary.iterate))
+
+    def _stored(self, carry: Carry, aux: PyTree) -> saved.States:
+        state, verdict = self.padding.states(*carry.states, pads=False)
+        return state._replace(aux=aux), verdict
 
     def _open(self, carry: list[Any], mode: int, cause: Cause = Cause.NONE) -> None:
         control = np.array([mode, cause], np.int32)

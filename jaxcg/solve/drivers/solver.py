@@ -36,6 +36,7 @@ class Summary(NamedTuple):
     stage: Any
     is_paused: Any
     nit: Any
+    exact: Any
     # The solver carries the number of a call in place of its `aux`. These are the number of the
     # next call, and of those that it still needs.
     call: Any
@@ -103,7 +104,14 @@ class Solver:
 
     def _asked(self, problem: Problem, carry: Carry) -> Asked:
         loop, calls = problem.loop(), (carry.calls, *carry.state.aux, *carry.last.aux)
-        summary = Summary(carry.done, carry.stage, loop.is_paused(carry), carry.state.nit, *calls)
+        summary = Summary(
+            carry.done,
+            carry.stage,
+            loop.is_paused(carry),
+            carry.state.nit,
+            carry.state.exact,
+            *calls,
+        )
         return self.carry.packed(carry), loop.ask(carry), jnp.stack(list(map(jnp.int32, summary)))
 
     def _program(self, function: Callable[..., Any], *like: Any, donated: Any = ()) -> Program:

@@ -75,8 +75,9 @@ def solve(
     return place.put(result), states
 
 
-def begun(problem: Problem, place: Place) -> Any:
-    return (Run if problem.objective.domain is None else InRounds)(problem, place)
+def begun(problem: Problem, place: Place, least: int = 0) -> Any:
+    """A small problem is padded to at `least` this length."""
+    return (Run if problem.objective.domain is None else InRounds)(problem, place, least)
 
 
 def _opened_in_python(

@@ -21,6 +21,8 @@ class Limits(NamedTuple):
     ftol: Scalar | None
     maxiter: Scalar
     maxfev: Scalar | None
+    # False if the function may stop being quadratic just beyond a trial.
+    extrapolates: Any = None
 
     def allow(self, calls: Scalar) -> Scalar:
         return jnp.asarray(True) if self.maxfev is None else calls <= self.maxfev

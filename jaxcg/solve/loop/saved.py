@@ -113,16 +113,6 @@ def held(arrays: dict[str, Any], wanted: Preconditioner | None) -> Preconditione
     return limited_memory(shapes["held"][-1]) if "held" in shapes else None
 
 
-def learnt_matrix(saved: PyTree) -> np.ndarray | None:
-    """The dense estimate of the inverse Hessian in a state of the present format, if it has one."""
-    arrays = _only_item(_only_item(saved[_FORMAT])[1])[1]
-    matrix, factor = (arrays.get(f"direction-metric-{key}") for key in ("matrix", "factor"))
-    matrix = matrix if factor is None else factor @ factor.T
-    if matrix is None:
-        return None
-    return matrix / arrays["unit"] if arrays["direction-metric-learnt"] else np.eye(len(matrix))
-
-
 def aux_of(arrays: dict[str, Any]) -> list[Any]:
     stem = "aux-own-" if "aux-f" in arrays else "aux-"
     count = sum(bool(re.fullmatch(stem + r"\d+", key)) for key in arrays)

@@ -64,7 +64,7 @@ def tell(
         checks = running & before.is_in(Phase.SEARCH) & verdict.retreat.is_far(at)
         read, same = lambda: judge.after_trial(verdict, at, trial, probes), verdict
         verdict, answer = xla.branch(
-            probes | checks, read, lambda: (same, judge.answer(same, probes)), trial.x
+            probes | checks, read, lambda: (same, judge.answer(same, at, probes)), trial.x
         )
     state, event, is_best = searching.advance(parts, before, trial, answer, running, last_call)
 

@@ -69,18 +69,14 @@ def after_step(
     new = old._replace(steps=old.steps - 1, fallen=old.fallen + step.promised / 2, g_norm=g_norm)
     # A minimum of zero can be come back to only within the rounding of the rise.
     gap, blur = at.f - old.f, stride(at.eps) * probes.grain + at.eps * old.rise
-    equal = old.tolerance + jnp.where(abs(old.f) <= blur, blur, 0)
+    is_zero = abs(old.f) <= blur
+    equal = old.tolerance + jnp.where(is_zero, blur, 0)
     # The ladder meets only the nearest jumps of a noisy value, and the way back meets larger ones.
     jumps = jnp.where(
         probes.passed, 0, jnp.minimum(stride(at.eps) * probes.noise, WORTH * abs(old.f))
     )
-    near = (
-        equal
-        + SWAMP * probes.noise
-        + jumps
-        + at.eps**0.5 * abs(old.f)
-        + at._replace(f=old.f).least_size
-    )
+    near = equal + jnp.where(is_zero, BACK * old.rise, 0) + SWAMP * probes.noise + jumps
+    near += at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)
     is_back = (gap <= equal) & (at.g_norm <= g_norm) & probes.is_level
     lower = _is_lower(new, at)

@@ -42,6 +42,12 @@ class Retreat(NamedTuple):
     def is_under_way(self) -> Scalar:
         return self.steps >= _MANY
 
+    def is_spent(self, at: Sight) -> Scalar:
+        # Where f itself falls towards zero, the retreat must end before its slope underflows.
+        zero = at.least_size / stride(at.eps) + jnp.finfo(at.f.dtype).tiny / at.eps * at.fall
+        slight = _SPENT * at.size + rounding(at.size, at.eps) + zero
+        return self.is_under_way & (self.promised < slight)
+
     def is_far(self, at: Sight) -> Scalar:
         """Whether it has gone so far that its values should be checked."""
         return at.exact & self.is_under_way & (self.promised < SLIGHT * at.size)
@@ -60,10 +66,7 @@ def after_step(old: Retreat, at: Sight, step: Step) -> tuple[Retreat, Scalar]:
     # it halves the count, and does not end the retreat.
     shorter = old._replace(steps=old.steps // 2, doubts=0 * old.doubts)
     new = xla.select(is_sound | (is_long & ~recedes), xla.select(recedes, longer, shorter), old)
-    # Where f itself falls towards zero, the retreat must end before its slope underflows.
-    zero = at.least_size / stride(at.eps) + jnp.finfo(at.f.dtype).tiny / at.eps * at.fall
-    is_slight = step.promised < _SPENT * at.size + unseen + zero
-    return new, recedes & old.is_under_way & is_slight
+    return new, recedes & old._replace(promised=step.promised).is_spent(at)
 
 
 def is_too_good(retreat: Retreat, trial: Reading) -> Scalar:
@@ -88,8 +91,10 @@ def is_funnel(retreat: Retreat, first: Reading, at: Sight) -> Scalar:
 
     That happens in a centred hierarchical model whose variance shrinks to zero.
     """
-    blur, slope = abs(first.rise) / RUNG, at.progress.g_start * at.progress.x_norm
-    has_steepened = blur > stride(at.eps) * RUNG * at.eps * slope.astype(blur.dtype)
+    rounding = (at.eps * at.progress.x_norm).astype(at.f.dtype)
+    units, at_first = first.length / rounding, rounding * at.progress.g_start.astype(at.f.dtype)
+    blur = abs(first.rise) / units
+    has_steepened = first.turn / units**2 > stride(at.eps) * at_first
     # Without the last test, a solve that starts at a minimum of zero would look like a funnel.
     return (has_steepened | retreat.is_under_way) & at.is_much(blur) & (_LONG * blur < at.fall)
 

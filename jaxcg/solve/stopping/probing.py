@@ -132,16 +132,24 @@ def swamps(probe: Reading | Probes) -> Scalar:
 def _with_grain_and_noise(old: Probes, new: Reading, at: Sight) -> Probes:
     """The grain is what the first rung changes, unless f is numb to far longer moves.
 
-    It is numb when x is a small correction to something larger, which rounds the moves away.
+    It is numb when x is a small correction to something larger, which rounds the moves away. If
+    only a part of f is numb, the value misses in proportion to the move, until that part wakes up.
     """
     should_show = (new.drop - old.drop > 2 * at.rounding) | (new.turn == 0)
-    is_first, is_numb = old.rung == 0, should_show & (abs(new.rise - old.rise) <= at.rounding)
-    hidden = jnp.where(is_numb | old.was_numb, new.drop + abs(new.miss), 0)
-    grain = jnp.maximum(old.grain, jnp.where(is_first, new.drop + abs(new.turn), hidden))
+    is_numb = should_show & (abs(new.rise - old.rise) <= at.rounding)
+    wakes = old.was_numb & (
+        abs(new.turn / new.drop) > RUNG * abs(old.turn / old.drop) * (new.drop / old.drop)
+    )
+    hidden = jnp.where(is_numb | wakes, new.drop + abs(new.miss), 0)
+    grain = jnp.maximum(old.grain, jnp.where(old.rung == 0, new.drop + abs(new.turn), hidden))
     # Along a convex line the slopes foretell the value to within half of the turn.
-    miss = abs(new.miss) - abs(new.turn) / 2
-    noise = jnp.maximum(old.noise, jnp.maximum(miss, at.rounding))
+    noise = jnp.maximum(old.noise, jnp.maximum(abs(new.miss) - abs(new.turn) / 2, at.rounding))
+    is_numb |= _is_biased(old, new) & (abs(new.miss) > new.drop / SWAMP + at.rounding)
     return old._replace(grain=grain, noise=noise, was_numb=is_numb)
+
+
+def _is_biased(old: Probes, new: Reading) -> Scalar:
+    return abs(new.miss - new.length * old.bias) < abs(new.miss) / SWAMP
 
 
 def _passes(
@@ -154,7 +162,11 @@ def _passes(
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
     # Where one rounding of x changes f by much, any probe swamps the gradient. That is always so at
     # a minimum of zero. Below zero it may hide any fall.
-    return new.is_finite & is_small & (~at.is_much(probes.grain) | (at.stalled & (at.f >= 0)))
+    return (
+        new.is_finite
+        & is_small
+        & (~at.is_much(probes.grain - SWAMP * probes.noise) | (at.stalled & (at.f >= 0)))
+    )
 
 
 def _is_noise(probes: Probes, new: Reading, at: Sight) -> Scalar:
@@ -185,11 +197,10 @@ def _is_top(probes: Probes, new: Reading, at: Sight, noise: Scalar) -> Scalar:
 def _at_the_kick(old: Probes, new: Reading, at: Sight, supplied: bool) -> Scalar:
     """The `Finding`. A `supplied` gradient may be wrong, and then misses in proportion to the move."""
     misses = supplied & (abs(new.miss) > abs(new.turn) + SWAMP * old.noise) & (new.rise != 0)
-    is_biased = abs(new.miss - new.length * old.bias) < abs(new.miss) / SWAMP
     return first_of(
         ((old.rung == KICK) & (misses | ~new.is_finite), Finding.AGAIN),
         (~new.is_finite, Finding.WALL),
-        (misses & is_biased, Finding.WRONG_GRADIENT),
+        (misses & _is_biased(old, new), Finding.WRONG_GRADIENT),
         otherwise=jnp.where(old.rung == KICK, _shape(old, new, at), code(Finding.LEAVE)),
     )
 

@@ -64,13 +64,15 @@ class Judge:
         even_held = (at.g_norm == 0) & (verdict.probes.rung < 0)
         return to if self.box is None else self.box.inward(at.x, at.g, to, even_held)
 
-    def answer(self, verdict: Verdict, probed: Scalar) -> Answer:
+    def answer(self, verdict: Verdict, at: Sight, probed: Scalar) -> Answer:
         """How the descent is to take a trial in which the verdict finds nothing amiss."""
         is_away, tolerance = verdict.is_in(Phase.ESCAPING), verdict.escape.tolerance
         # A value that only noise made lower must not replace the point that is tested.
         margin = jnp.where(probed | is_away, tolerance + jnp.finfo(tolerance.dtype).tiny, 0)
         no = probed & False
-        return Answer(probed, is_away, margin, no, no, no, verdict.move)
+        return Answer(
+            probed, is_away, margin, no, no, no, verdict.move, verdict.retreat.is_spent(at)
+        )
 
     def after_trial(
         self, verdict: Verdict, at: Sight, trial: Trial, probed: Scalar
@@ -88,7 +90,7 @@ class Judge:
             & ((verdict.failures >= FORGET_AFTER) | at.exhausted | (is_far_off & is_new))
         )
         more = {"disbelieves": yes & ~probed, "retries": yes & probed, "rescales": rescales}
-        return verdict, self.answer(verdict, probed)._replace(**more)
+        return verdict, self.answer(verdict, at, probed)._replace(**more)
 
     def after_step(self, verdict: Verdict, at: Sight, step: Step) -> tuple[Verdict, Scalar]:
         """The verdict after the descent has moved, and whether it needs a true evaluation here."""
@@ -171,7 +173,7 @@ class Judge:
             phase=xla.once(phase),
             failures=failures
             + (fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))).astype(jnp.int32),
-            f_failed=jnp.where(fails, at.f, old.f_failed),
+            f_failed=jnp.where(fails, jnp.minimum(at.f, old.f_failed), old.f_failed),
             probes=probes,
             move=self._next_move(self._move(old, at), y, probes, finding, at),
             escape=escape.begun(old.escape, at, probe, probes),

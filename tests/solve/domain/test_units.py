@@ -160,7 +160,7 @@ def test_many_leaves_are_mapped_together_and_a_long_list_gets_advice():
         solve = lambda x: jaxcg.minimize(lambda x: jnp.stack(x).sum(), x, manifold=sphere()).x
         return str(jax.make_jaxpr(solve)([jnp.ones(3)] * count)).count("sqrt")
 
-    assert operations(40) == operations(20)
+    assert operations(60) == operations(40)
     rules = [Constraint(lambda x, i=i: x[i], lower=0) for i in range(60)]
     with pytest.raises(UserWarning, match="one Constraint whose function returns a vector"):
         jaxcg.minimize(jnp.sum, np.ones(60), constraints=rules)

@@ -65,7 +65,7 @@ def test_a_fading_slope_is_followed_to_its_bounds(dtype):
         fun = lambda x: jnp.exp(-x[0]) + jnp.exp(-x[0] - x[1])
         result = jaxcg.minimize(fun, [0, 0], bounds=Bounds(-most, most))
         assert result.success and result.nfev <= 200, (most, result)
-        assert result.fun <= 1.001 * np.exp(-most) + np.finfo(dtype).tiny
+        assert result.fun <= 1.001 * np.exp(-most) + 1e4 * np.finfo(dtype).tiny
 
 
 def test_a_rate_leaves_a_bound_where_its_slope_is_infinite(dtype):

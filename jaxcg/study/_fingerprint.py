@@ -1,6 +1,6 @@
 """A digest of functions and their data, which is the same in every process.
 
-It decides whether a saved row of a study still applies, and whether a call had side effects. Of
+It decides whether a saved row of a study still applies. Of
 traced code it takes the operations and constants. Of Python code it takes all that it can reach,
 namely code, closures, attributes and named globals.
 """
@@ -27,7 +27,7 @@ from jax.extend.core import Primitive
 from jaxcg.solve.tracing.description import describe, digest
 from jaxcg.solve.tracing.traced import Code
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, Path, range, enum.Enum)
 _PLAIN += (itertools.count,)
@@ -41,13 +41,7 @@ def fingerprint(*values: Any) -> str:
     return _digest(values, {}, _DEPTH)
 
 
-def reachable(*values: Any) -> list[Any]:
-    """All the functions, code and containers that a fingerprint of `values` covers."""
-    _digest(values, seen := {}, _DEPTH)
-    return [value for value, _ in seen.values()]
-
-
-def is_installed(code: types.CodeType) -> bool:
+def _is_installed(code: types.CodeType) -> bool:
     return code.co_filename.startswith((*_INSTALLED, f"{_PACKAGE}/"))
 
 
@@ -120,7 +114,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
             parts.append(cell.cell_contents)
         except ValueError:  # Not assigned yet.
             parts.append(None)
-    if not is_installed(code):
+    if not _is_installed(code):
         parts += [function.__globals__.get(name) for name in _globals_read(code)]
     return parts
 

@@ -1,0 +1,172 @@
+"""Derivatives of a NumPy function by finite differences, with steps that are measured.
+
+Now and then it takes central differences. They measure the noise in the values, and choose for each
+variable a step whose effect stands well above that noise. They also give each curvature. In between
+it takes forward differences. Near the last measurement the curvatures remove their error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+SCHEMES = ("2-point", "3-point", "cs")
+_EPS = float(np.finfo(float).eps)
+# The first step that is tried, as a part of the variable, or of 1 if that is zero.
+_FIRST = 1e-6
+# A step should bend the value by this many times its noise, or change it by the square of that.
+_SIGNAL = 1e3
+# A step is changed if its effect is off by the first factor, and by at most the second at once.
+_OFF, _LEAP, _MOST_TRIES = 100, 1e3, 7
+# An input that is rounded moves in stairs. A step spans this many, where a shorter one showed none.
+_STAIRS = 30
+# Curvatures hold until a variable has moved enough to change the value by this part.
+_STALE = 1e-4
+
+
+class Differences:
+    """For a function from a vector to a vector, which is never called outside the bounds."""
+
+    def __init__(
+        self,
+        f: Callable[[np.ndarray], np.ndarray],
+        box: Any,
+        scheme: str | None = None,
+        least: Any = None,
+    ) -> None:
+        """`least` gives the shortest steps at a point, if the user has chosen any."""
+        self._f, (self._lower, self._upper), self._scheme = f, box, scheme
+        self._least = least or (lambda x: 0)
+        self._measured_at = self._last = self._bends = self._noise = np.empty(0)
+        self.steps, self._has_shown = np.empty(0), False
+        # The variables that no step has shown to have any effect.
+        self.is_blind = np.zeros(len(self._lower), bool)
+
+    @np.errstate(all="ignore")
+    def jacobian(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The derivatives where the function has `value`, with the variables on the last axis."""
+        if self._scheme == "cs":
+            h = _EPS * np.where(x == 0, 1, abs(x))
+            return np.stack(
+                [self._f(x + 1j * h * (np.arange(x.size) == i)).imag / h[i] for i in range(x.size)],
+                -1,
+            )
+        last, self._last = self._last, x
+        if not self.steps.size:
+            self.steps = _FIRST * np.where(x == 0, 1, abs(x))
+            self._bends = np.zeros((value.size, x.size))
+            return self._measured(x, value)
+        is_stale = (
+            abs(self._bends) * (x - self._measured_at) ** 2 > _STALE * abs(value[:, None])
+        ).any()
+        is_stale |= (abs(x - self._measured_at) > self.steps / _FIRST).any()
+        # The error of a forward difference matters once the solver's own steps are about as short.
+        if self._scheme == "3-point" or (
+            is_stale and (abs(x - last) <= _SIGNAL * self.steps).all()
+        ):
+            return self._measured(x, value)
+        return np.stack([self._forward(x, value, i, is_stale) for i in range(x.size)], -1)
+
+    @property
+    def shows_nothing(self) -> bool:
+        """Whether variables could move, and yet none has ever changed the value."""
+        return bool(self.steps.size and not self._has_shown and (self._lower < self._upper).any())
+
+    def held(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Central differences with the steps as they are, which vary smoothly with `x`."""
+        with np.errstate(all="ignore"):
+            return np.stack(
+                [self._central(x, value, i, h)[0] for i, h in enumerate(self.steps)], -1
+            )
+
+    def _forward(self, x: np.ndarray, value: np.ndarray, i: int, is_stale: bool) -> np.ndarray:
+        ahead, behind = self._upper[i] - x[i], x[i] - self._lower[i]
+        h = max(self.steps[i], is_stale * _EPS**0.5 * abs(x[i]))
+        if max(ahead, behind) <= 0:
+            return np.zeros_like(value)
+        h, change = self._moved(x, value, i, h if ahead >= min(h, behind) else -h)
+        if not np.isfinite(change).all() or not (change.any() or self.is_blind[i]):
+            return self._column(x, value, i)
+        return change / h - (0 if is_stale else h * self._bends[:, i] / 2)
+
+    def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        self._measured_at = x
+        self.steps = np.maximum(self.steps, np.maximum(_SIGNAL * _EPS * abs(x), self._least(x)))
+        self._noise = self._noise_at(x, value)
+        return np.stack([self._column(x, value, i) for i in range(x.size)], -1)
+
+    def _noise_at(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """What no cubic explains of five values on a short line (Moré and Wild, "Estimating
+        computational noise", 2011)."""
+        ahead, behind = self._upper - x, x - self._lower
+        uneven = np.random.default_rng(0).uniform(0.5, 1, x.size) / _STAIRS
+        line = (
+            uneven
+            * np.minimum(self.steps, np.maximum(ahead, behind))
+            * np.where(ahead >= behind, 1, -1)
+        )
+        values = np.stack([value, *(self._f(x + k * line) for k in range(1, 5))])
+        noise = np.nan_to_num(abs(np.diff(values, 4, axis=0)[0]) / 8, posinf=0)
+        # Values in float32 end in zeros, even where a line is too short to show their rounding.
+        is_single = (values.astype(np.float32) == values).all(0) & (np.ptp(values, axis=0) > 0)
+        return np.maximum(noise, np.where(is_single, np.finfo(np.float32).eps, _EPS) * abs(value))
+
+    def _column(self, x: np.ndarray, value: np.ndarray, i: int) -> np.ndarray:
+        """The slopes by one variable, from central differences whose step is found by trying."""
+        h = first = self.steps[i]
+        room = max(self._upper[i] - x[i], x[i] - self._lower[i]) / 2
+        least, found = (
+            max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i]),
+            None,
+        )
+        noise = np.maximum(self._noise, np.finfo(float).tiny)
+        wanted = noise * np.clip((abs(value) / noise) ** (1 / 3), 1 + _OFF * (value == 0), _SIGNAL)
+        for _ in range(_MOST_TRIES if room > 0 else 0):
+            try:
+                slope, bend, is_flat = self._central(x, value, i, h)
+            except (ArithmeticError, ValueError):
+                # Only a long step of our own may leave the function's domain unpunished.
+                if h <= first:
+                    raise
+                break
+            bent = np.nan_to_num(abs(bend) * h * h / wanted, nan=np.inf).max()
+            signal = max(bent, np.nan_to_num(abs(slope) * h / wanted / _SIGNAL).max())
+            if is_flat:
+                new = _LEAP * h
+                least = max(least, _STAIRS * h if not self.is_blind[i] else 0)
+            else:
+                found = (h, slope, bend) if found is None or np.isfinite(slope).all() else found
+                factor = bent**-0.5 if bent > _OFF else signal**-0.5 if signal < 1 / _OFF else 1
+                new = max(h * np.clip(factor, _FIRST, _LEAP), least)
+            if (new := min(new, room)) == h or (h >= room and new >= room):
+                break
+            h = new
+        self.is_blind[i] = found is None
+        self.steps[i], slope, bend = found or (first, 0 * value, 0 * value)
+        self._bends[:, i] = np.nan_to_num(bend, posinf=0, neginf=0)
+        return slope
+
+    def _central(self, x: np.ndarray, value: np.ndarray, i: int, h: float) -> tuple[Any, Any, bool]:
+        """The slopes and the curvatures of the parabolas through three points, and whether the
+        values show no way down."""
+        ahead, behind = self._upper[i] - x[i], x[i] - self._lower[i]
+        if max(ahead, behind) <= 0:
+            return 0 * value, 0 * value, True
+        near = min(h, max(ahead, behind) / 2) * (1 if ahead >= min(2 * h, behind) else -1)
+        moves = near, -near if min(ahead, behind) >= h else 2 * near
+        (a, first), (b, second) = (self._moved(x, value, i, move) for move in moves)
+        bend = 2 * (first / a - second / b) / (a - b)
+        slope = np.where(
+            np.isfinite(bend),
+            first / a - a * bend / 2,
+            np.where(np.isfinite(first), first / a, second / b),
+        )
+        return slope, bend, bool((np.minimum(first, second) == 0).all())
+
+    def _moved(self, x: np.ndarray, value: np.ndarray, i: int, h: float) -> tuple[float, Any]:
+        """The step as rounding and the bounds leave it, and the change in the value."""
+        point = x.copy()
+        point[i] = np.clip(x[i] + h, self._lower[i], self._upper[i])
+        change = self._f(point) - value
+        self._has_shown |= bool(change.any())
+        return point[i] - x[i], change

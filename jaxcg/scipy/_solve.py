@@ -1,0 +1,124 @@
+"""The solver, driven on NumPy's arrays. It works in float64 on the CPU."""
+
+import collections
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._bounds.reading import Bounds
+from jaxcg.precondition._choice import SMALL
+from jaxcg.scipy._constraints import InNumpy
+from jaxcg.scipy._functions import Caller, Function, Late
+from jaxcg.solve.call import options as parsing
+from jaxcg.solve.call import problem as problems
+from jaxcg.solve.causes import Cause
+from jaxcg.solve.drivers import stepwise, watch
+from jaxcg.solve.drivers.programs import Place
+from jaxcg.solve.result import Result
+from jaxcg.solve.tracing import variables
+from jaxcg.solve.tracing.arguments import Arguments
+from jaxcg.solve.tracing.objective import Python
+from jaxcg.solve.tracing.traced import shape_of
+
+# The steps that are kept for `hess_inv`, where the solver has no matrix.
+_PAIRS = 10
+
+
+class Budget(NamedTuple):
+    """With constraints, an iteration is a round."""
+
+    maxiter: float
+    maxfun: float
+    maxtime: float
+
+
+class Solved(NamedTuple):
+    result: Result
+    states: Any
+    nit: int
+    # The last few points and their gradients.
+    trail: Any
+
+
+def solve(
+    objective: Function,
+    domain: InNumpy | None,
+    x0: np.ndarray,
+    box: Any,
+    ours: dict[str, Any],
+    budget: Budget,
+    stops: Callable[[np.ndarray, int], bool] | None,
+    caller: Caller,
+) -> Solved:
+    """`ours` are options of `jaxcg.minimize`. `stops` is shown each iterate and its number."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with (
+        jax.enable_x64(True),
+        jax.default_device(cpu),
+        watch.unchecked(),
+        jax.disable_jit(False),
+        np.errstate(all="ignore"),
+    ):
+        run = stepwise.begun(_problem(x0, box, domain, ours), Place(None, True, True), SMALL)
+        run.begin()
+        caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
+        nit, halt, g, most = 0, Cause.NONE, np.full_like(x0, np.nan), 0
+        trail = collections.deque(maxlen=_PAIRS + 1)
+        count = lambda: run.summary.nit if domain is None else max(run.rounds - 1, 0)
+        while (point := run.ask()) is not None:
+            (x,), before, steps = (
+                run.padding.trimmed([np.array(point[0])]),
+                objective.calls,
+                run.summary.nit,
+            )
+            f = objective.value(x)[0]
+            try:
+                g = objective.jacobian(x)[0]
+                run.tell(f, run.padding.padded([g]), [])
+            except Late:
+                # The solve only has to find its best point again, for which values will do.
+                caller.deadline, halt, g = np.inf, Cause.MAX_TIME, np.nan_to_num(g, nan=1)
+                objective.jac = lambda *_, g=g: g
+                run.tell(f, run.padding.padded([g]), [])
+            if run.summary.nit > steps or not trail:
+                trail.append((x, g))
+            most, is_new, nit = max(most, objective.calls - before), count() > nit, count()
+            if halt == Cause.NONE:
+                if is_new and stops and stops(np.array(run.iterate().x[0]), nit):
+                    halt = Cause.STOPPED
+                elif nit >= budget.maxiter and domain is not None:
+                    halt = Cause.MAX_ITERATIONS
+                elif objective.calls + 2 * most > budget.maxfun:
+                    halt = Cause.MAX_EVALUATIONS
+                elif caller.is_late:
+                    halt = Cause.MAX_TIME
+            if halt != Cause.NONE:
+                run.halt(halt)
+        result, states = jax.device_get(run.finish())
+    assert result.details is not None
+    if halt in (Cause.STOPPED, Cause.MAX_TIME):
+        result = replace(result, details=result.details._replace(cause=np.int32(halt)))
+    return Solved(result, states, nit, trail)
+
+
+def _problem(x0: np.ndarray, box: Any, domain: InNumpy | None, ours: dict[str, Any]) -> Any:
+    """All small problems have bounds, and any gradient may be wrong, so that they share a solver."""
+    has_box = np.isfinite(box).any() or x0.size <= SMALL
+    options = parsing.checked(abs, jac=True, bounds=Bounds(*box) if has_box else None, **ours)
+    layout, x, _ = variables.split(x0)
+    given, arguments = (x, ([], [])), Arguments((abs, True, ()))
+    unused = Python(False, layout, arguments, False, lambda f: f)
+    problem = problems.read(
+        options, layout, arguments, given, jax.tree.map(shape_of, given), True, unused
+    ).problem
+    box = problem.objective.box
+    return replace(
+        problem,
+        objective=replace(
+            problem.objective, domain=domain and replace(domain, box=box, free_box=box)
+        ),
+    )
