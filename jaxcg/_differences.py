@@ -37,7 +37,7 @@ class Differences:
         """`least` gives the shortest steps at a point, if the user has chosen any."""
         self._f, (self._lower, self._upper), self._scheme = f, box, scheme
         self._least = least or (lambda x: 0)
-        self._measured_at = self._last = self._bends = self._noise = np.empty(0)
+        self._measured_at = self._value = self._last = self._bends = self._noise = np.empty(0)
         self.steps, self._has_shown = np.empty(0), False
         # The variables that no step has shown to have any effect.
         self.is_blind = np.zeros(len(self._lower), bool)
@@ -86,14 +86,19 @@ class Differences:
             return np.zeros_like(value)
         h, change = self._moved(x, value, i, h if ahead >= min(h, behind) else -h)
         if not np.isfinite(change).all() or not (change.any() or self.is_blind[i]):
-            return self._column(x, value, i)
+            return self._column(x, value, i)[1]
         return change / h - (0 if is_stale else h * self._bends[:, i] / 2)
 
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
-        self._measured_at = x
-        self.steps = np.maximum(self.steps, np.maximum(_SIGNAL * _EPS * abs(x), self._least(x)))
+        self._measured_at, self._value = x, abs(value)
+        self.steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * abs(x), self._least(x)))
         self._noise = self._noise_at(x, value)
-        return np.stack([self._column(x, value, i) for i in range(x.size)], -1)
+        steps, slopes, bends = zip(*(self._column(x, value, i) for i in range(x.size)), strict=True)
+        self.steps, self._bends = (
+            np.array(steps),
+            np.nan_to_num(np.stack(bends, -1), posinf=0, neginf=0),
+        )
+        return np.stack(slopes, -1)
 
     def _noise_at(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         """What no cubic explains of five values on a short line (Moré and Wild, "Estimating
@@ -111,15 +116,16 @@ class Differences:
         is_single = (values.astype(np.float32) == values).all(0) & (np.ptp(values, axis=0) > 0)
         return np.maximum(noise, np.where(is_single, np.finfo(np.float32).eps, _EPS) * abs(value))
 
-    def _column(self, x: np.ndarray, value: np.ndarray, i: int) -> np.ndarray:
-        """The slopes by one variable, from central differences whose step is found by trying."""
+    def _column(self, x: np.ndarray, value: np.ndarray, i: int) -> tuple[float, Any, Any]:
+        """A step for one variable, found by trying, and the slopes and curvatures that it gives."""
         h = first = self.steps[i]
         room = max(self._upper[i] - x[i], x[i] - self._lower[i]) / 2
         least, found = (
             max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i]),
             None,
         )
-        noise = np.maximum(self._noise, np.finfo(float).tiny)
+        noise = np.fmax(self._noise * np.fmax(abs(value) / self._value, 1), _EPS * abs(value))
+        noise, gentlest = np.nan_to_num(noise, posinf=0) + np.finfo(float).tiny, np.inf
         wanted = noise * np.clip((abs(value) / noise) ** (1 / 3), 1 + _OFF * (value == 0), _SIGNAL)
         for _ in range(_MOST_TRIES if room > 0 else 0):
             try:
@@ -131,6 +137,7 @@ class Differences:
                 break
             bent = np.nan_to_num(abs(bend) * h * h / wanted, nan=np.inf).max()
             signal = max(bent, np.nan_to_num(abs(slope) * h / wanted / _SIGNAL).max())
+            gentlest = np.fmin(gentlest, abs(bend))
             if is_flat:
                 new = _LEAP * h
                 least = max(least, _STAIRS * h if not self.is_blind[i] else 0)
@@ -142,9 +149,13 @@ class Differences:
                 break
             h = new
         self.is_blind[i] = found is None
-        self.steps[i], slope, bend = found or (first, 0 * value, 0 * value)
-        self._bends[:, i] = np.nan_to_num(bend, posinf=0, neginf=0)
-        return slope
+        h, slope, bend = found or (first, 0 * value, 0 * value)
+        if h < first and (abs(bend) > 2 * gentlest).any():
+            # A curvature that grows as the step shrinks is a kink, which must not be rounded off.
+            is_kink = abs(self._central(x, value, i, 4 * h)[1]) < abs(bend) / 2
+            step, change = self._moved(x, value, i, h if self._upper[i] - x[i] >= h else -h)
+            return h, np.where(is_kink, change / step, slope), np.where(is_kink, 0, bend)
+        return h, slope, bend
 
     def _central(self, x: np.ndarray, value: np.ndarray, i: int, h: float) -> tuple[Any, Any, bool]:
         """The slopes and the curvatures of the parabolas through three points, and whether the

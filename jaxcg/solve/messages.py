@@ -52,7 +52,7 @@ _TEXTS = {
     ),
     Cause.WRONG_GRADIENT: (
         "No further progress: the values of fun contradict the gradient that you supplied. "
-        "Compare it with jax.grad or with finite differences."
+        "Compare it with jax.grad or with finite differences. If it is right, fun is noisy."
     ),
     Cause.ROUNDING: (
         "No further progress: the gradient becomes no smaller, as when rounding limits it. "

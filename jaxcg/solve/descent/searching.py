@@ -141,10 +141,11 @@ def _shortcut(
     parts: Parts, state: State, search: SearchState, trial: Point, bend: path.Bend | None
 ) -> tuple[SearchState, Scalar]:
     """The search, and the part of the trial's α to go if the solve moves."""
+    if parts.extrapolates is not None:
+        is_safe = parts.extrapolates | (search.shortcut <= 1)
+        search = search._replace(shortcut=jnp.where(is_safe, search.shortcut, 0))
     # Accepting the trial in place of a refused shortcut would cost the conjugacy.
     drifts = (search.shortcut > 0) & (state.drift_after(search.shortcut) >= _MOST_DRIFT)
-    if parts.extrapolates is not None:
-        drifts |= (search.shortcut > 1) & ~parts.extrapolates
     drifts &= path.is_straight(trial.alpha, search.shortcut, bend)
     again = state.search._replace(alpha=search.shortcut * trial.alpha, trials=search.trials)
     fraction = jnp.where(drifts, 0, search.shortcut)

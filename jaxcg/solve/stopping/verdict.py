@@ -51,6 +51,10 @@ class Judge:
         """Whether a valley can be too narrow for the probes to see, yet the descent can follow it."""
         return self.has_matrix and self.eps > tree.epsilon(jnp.float64)
 
+    @property
+    def _contradiction(self) -> Cause:
+        return Cause.WRONG_GRADIENT if self.supplied else Cause.NOISE
+
     def meets_gtol(self, x: Vector, g: Vector, g_norm: Scalar | None = None) -> Scalar:
         if self.gtol is None:
             return jnp.asarray(False)
@@ -208,7 +212,7 @@ class Judge:
             (verdict.retreat.is_under_way, Cause.ENDLESS_FALL),
             (found(Finding.KINK), Cause.KINK),
             (found(Finding.WALL), Cause.WALL),
-            otherwise=self._obstacle(at, Cause.NOISE),
+            otherwise=self._obstacle(at, self._contradiction),
         )
         return first_of(
             (is_first & infinity.is_funnel(verdict.retreat, probe, at), Cause.FUNNEL),
@@ -240,7 +244,7 @@ class Judge:
             (~is_back & ~is_lost, Cause.NONE),
             (doubted | (is_lost & probes.passed), Cause.NARROW_VALLEY),
             (is_back & probes.is_level & is_low, Cause.MINIMUM),
-            otherwise=code(Cause.NOISE),
+            otherwise=code(self._contradiction),
         )
         phase = first_of((is_lower, Phase.WATCHING), otherwise=verdict.phase)
         retreat = jax.tree.map(jnp.zeros_like, verdict.retreat)
@@ -253,7 +257,7 @@ class Judge:
         is_steep = at.g_norm > self.eps**0.5 * at.progress.g_start
         return first_of(
             (at.progress.obstacle == code(Obstacle.NOT_FINITE), Cause.WALL),
-            (rose & is_steep, Cause.WRONG_GRADIENT if self.supplied else Cause.NOISE),
+            (rose & is_steep, self._contradiction),
             otherwise=code(otherwise),
         )
 
