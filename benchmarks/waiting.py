@@ -68,7 +68,8 @@ def session(solver, rows, is_brief):
 
 
 def in_new_process(solver, rows, cache=None):
-    code = f"import json, benchmarks.waiting as w; print(json.dumps(w.session{solver, rows, bool(cache)}))"
+    call = f"w.session{solver, rows, bool(cache)}"
+    code = f"import json, benchmarks.waiting as w; print(json.dumps({call}))"
     settings = {
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",

@@ -15,7 +15,7 @@ _EPS = float(np.finfo(float).eps)
 # The first step that is tried, as a part of the variable, or of 1 if that is zero.
 _FIRST = 1e-6
 # A step should bend the value by this many times its noise, or change it by the square of that.
-_SIGNAL = 1e3
+_SIGNAL = 1e5
 # A step is changed if its effect is off by the first factor, and by at most the second at once.
 _OFF, _LEAP, _MOST_TRIES = 100, 1e3, 7
 # An input that is rounded moves in stairs. A step spans this many, where a shorter one showed none.
@@ -92,13 +92,15 @@ class Differences:
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         self._measured_at, self._value = x, abs(value)
         self.steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * abs(x), self._least(x)))
-        self._noise = self._noise_at(x, value)
-        steps, slopes, bends = zip(*(self._column(x, value, i) for i in range(x.size)), strict=True)
-        self.steps, self._bends = (
-            np.array(steps),
-            np.nan_to_num(np.stack(bends, -1), posinf=0, neginf=0),
-        )
-        return np.stack(slopes, -1)
+        for _ in range(_MOST_TRIES):
+            self._noise, before = self._noise_at(x, value), self.steps
+            columns = (self._column(x, value, i) for i in range(x.size))
+            self.steps, slopes, bends = map(np.array, zip(*columns, strict=True))
+            # On a line that was far too long, the shape of the function has passed for noise.
+            if (_LEAP * self.steps >= before).all():
+                break
+        self._bends = np.nan_to_num(bends.T, posinf=0, neginf=0)
+        return slopes.T
 
     def _noise_at(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         """What no cubic explains of five values on a short line (Moré and Wild, "Estimating

@@ -126,7 +126,7 @@ def products(g: Array, y: Array, Hg: Array, Hy: Array) -> tuple[Scalar, Scalar, 
 
 
 def diagonal(entries: Array, secant: Secant) -> Array:
-    """No step would ever correct an entry for the padding, and it would grow until it overflowed."""
+    """No step ever corrects an entry for the padding, so it would grow until it overflowed."""
     (entries,) = tree.unpadded(secant.count, [entries])
     return jnp.eye(entries.size, dtype=entries.dtype) * entries[None]
 

@@ -48,7 +48,7 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def least_steps(options: dict[str, Any]) -> Callable[[np.ndarray], Any]:
-    """The user's own steps for finite differences. Longer ones are taken where those show nothing."""
+    """The user's steps for finite differences. Longer ones are taken where those show nothing."""
     absolute, relative = (np.abs(options.get(key, 0)) for key in ("eps", "finite_diff_rel_step"))
     return lambda x: np.maximum(absolute, relative * abs(x))
 

@@ -26,6 +26,8 @@ from jaxcg.solve.tracing.traced import shape_of
 
 # The steps that are kept for `hess_inv`, where the solver has no matrix.
 _PAIRS = 10
+# The part of itself to which differences can resolve x. A finer move shows only their noise.
+_RESOLUTION = 1e-10
 
 
 class Budget(NamedTuple):
@@ -63,7 +65,10 @@ def solve(
         jax.disable_jit(False),
         np.errstate(all="ignore"),
     ):
-        run = stepwise.begun(_problem(x0, box, domain, ours), Place(None, True, True), SMALL)
+        problem = _problem(x0, box, domain, ours)
+        if not all(f.jac or f.is_traced for f in (objective, *(domain.each if domain else ()))):
+            problem = replace(problem, objective=replace(problem.objective, eps=_RESOLUTION))
+        run = stepwise.begun(problem, Place(None, True, True), SMALL)
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
         nit, halt, g, most = 0, Cause.NONE, np.full_like(x0, np.nan), 0
@@ -106,7 +111,7 @@ def solve(
 
 
 def _problem(x0: np.ndarray, box: Any, domain: InNumpy | None, ours: dict[str, Any]) -> Any:
-    """All small problems have bounds, and any gradient may be wrong, so that they share a solver."""
+    """All small problems have bounds, and any gradient may be wrong, so they share a solver."""
     has_box = np.isfinite(box).any() or x0.size <= SMALL
     options = parsing.checked(abs, jac=True, bounds=Bounds(*box) if has_box else None, **ours)
     layout, x, _ = variables.split(x0)

@@ -26,8 +26,8 @@ _TEXTS = {
         "agree with each other and with the bounds, or start nearer to a point that meets them."
     ),
     Cause.UNSETTLED: (
-        "No further progress: the constraints and their multipliers do not settle. A constraint may "
-        "have a kink, or no slope at the answer. Write it in another form, or try another start."
+        "No further progress: the constraints and their multipliers do not settle. A constraint "
+        "may have a kink, or no slope at the answer. Write it in another form, or start elsewhere."
     ),
     Cause.LIMITS_CROSS: "The limits of a constraint cross: a lower one lies above its upper one.",
     Cause.CONSTRAINT_NOT_FINITE: (

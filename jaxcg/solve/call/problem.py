@@ -76,9 +76,12 @@ class Problem:
             objective = replace(objective, function=None, data=data, gives_gradient=False)
         maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
         gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
-        extrapolates = np.True_ if self.limits.extrapolates is None else self.limits.extrapolates
+        extrapolates, clips = (np.True_ if flag is None else flag for flag in self.limits[-2:])
         limits = self.limits._replace(
-            maxfev=maxfev, extrapolates=extrapolates, gtol=tree.library(gtol).asarray(gtol, float)
+            maxfev=maxfev,
+            extrapolates=extrapolates,
+            clips=clips,
+            gtol=tree.library(gtol).asarray(gtol, float),
         )
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
@@ -109,6 +112,7 @@ class Problem:
             objective.supplies_gradient,
             metric.has_matrix,
             self.examines,
+            self.limits.clips,
         )
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.

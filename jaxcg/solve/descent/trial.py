@@ -40,7 +40,7 @@ class Answer(NamedTuple):
 
     # The verdict chose the trial, and the descent's search knows nothing of it.
     is_foreign: Any = np.False_
-    # The descent only looks for a way down. If the trial is foreign too, it starts again from there.
+    # The descent only looks for a way down. If the trial is foreign too, it restarts from there.
     is_away: Any = np.False_
     # By how much a value must be lower than the best, to replace it.
     margin: Any = 0.0

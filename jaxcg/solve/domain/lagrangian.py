@@ -1,8 +1,8 @@
 """The function that one round minimizes: the augmented Lagrangian, in the free variables.
 
-With each constraint divided by its size at the start, it is f + Σ r (λ + ρ r / 2). The residual r is
-the distance from c to the point within its limits that is nearest to c + λ / ρ (Birgin and Martínez,
-"Practical Augmented Lagrangian Methods for Constrained Optimization", 2014).
+With each constraint divided by its size at the start, it is f + Σ r (λ + ρ r / 2). The residual r
+is the distance from c to the point within its limits that is nearest to c + λ / ρ (Birgin and
+Martínez, "Practical Augmented Lagrangian Methods for Constrained Optimization", 2014).
 
 Its arithmetic works on NumPy's arrays as on JAX's.
 """
@@ -140,7 +140,7 @@ class Lagrangian:
         return (r * (multipliers + penalties * r / 2) + lift).sum()
 
     def _off_the_set(self, z: Vector, x: Vector) -> Vector | None:
-        """Looking inside a bound tilts f a little along the way off the set, where it should be level.
+        """Looking inside a bound tilts f a little on the way off the set, where it is level.
 
         A solve would follow that tilt for ever, so such leaves are held on the set.
         """

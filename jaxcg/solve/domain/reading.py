@@ -131,7 +131,8 @@ def check_start(manifold: Any, layout: Layout, x: Vector, fixed: Vector, domain:
                 needs = getattr(onto, "needs", "a point at which its map is finite")
                 where = " once it is clipped to its bounds" * bool(domain.box)
                 raise ValueError(
-                    f"x0{layout.names()[i]} cannot be mapped onto its manifold: it must be {needs}{where}."
+                    f"x0{layout.names()[i]} cannot be mapped onto its manifold: "
+                    f"it must be {needs}{where}."
                 )
 
 

@@ -95,7 +95,8 @@ def limits(plan: Plan, user: Limits, nit: Any, nfev: Any, domain: Domain) -> Lim
         plan.tests, own if not domain.lower.size else -xp.ones_like(plan.gtol), plan.gtol
     )
     maxfev = None if user.maxfev is None else user.maxfev - nfev
-    return Limits(gtol, user.ftol, user.maxiter - nit, maxfev, (domain.lower == domain.upper).all())
+    flags = (domain.lower == domain.upper).all(), gtol <= own
+    return Limits(gtol, user.ftol, user.maxiter - nit, maxfev, *flags)
 
 
 def cut(lagrangian: Lagrangian, plan: Plan, seen: Seen) -> Any:
@@ -176,9 +177,11 @@ def _first(lagrangian: Lagrangian, plan: Plan, at: Outcome) -> Plan:
 
 
 def _measured(scales: Any, at: Outcome) -> Any:
-    """Penalties that suit the sizes at this point. Where the limits are far, f has far to go too."""
+    """Penalties that suit the sizes here. Where the limits are far, f has far to go too."""
     f_size = _positive(at.survey.f_size, _positive(abs(at.seen.f).astype(scales.dtype), 1))
-    return _FIRST_PENALTY * f_size * _positive(scales / at.survey.borrowed, 1) ** 0.5
+    # A constraint that is nearly level here says little of how far, and too stiff a wall hides f.
+    far = library(scales).minimum(_positive(scales / at.survey.borrowed, 1) ** 0.5, _STEP**2)
+    return _FIRST_PENALTY * f_size * far
 
 
 def _after_a_round(
@@ -197,6 +200,8 @@ def _after_a_round(
     stalls = xp.where(worst > _STALLED * before.max(), plan.stalls + 1, 0)
     is_trouble = fails & (is_met | (worst > before.max() / _STEP))
     troubles = plan.troubles + xp.where(goes_back, 1, xp.where(is_trouble, _STALLS, 0))
+    # No multiplier takes a kink away.
+    troubles += xp.where(at.cause == code(Cause.KINK), _MOST_TROUBLES // 2, 0)
     rises = goes_back | (~met & (r > xp.maximum(before, worst) / _STEP))
     # A round that fails although the constraints are met is probably too stiff.
     softer = xp.clip(_measured(old.scales, at), old.penalties / _STEP**3, old.penalties / _STEP)
@@ -244,7 +249,7 @@ def _after_restoring(
     shares = old.penalties / old.penalties.max()
     is_less = (shares * r**2).sum() < _STALLED * (shares * plan.residuals**2).sum()
     is_least, troubles = ~is_less & ~plan.is_feasible, plan.troubles + _STALLS
-    # If that is no less, the solve returns to its anchor. It ends there unless the anchor is feasible.
+    # If that is no less, the solve returns to its anchor. It ends there unless that is feasible.
     back = plan._replace(
         weights=old._replace(of_f=old.of_f + 1, multipliers=xp.where(is_least, old.multipliers, 0)),
         gtol=xp.where(is_least, np.inf, plan.gtol),

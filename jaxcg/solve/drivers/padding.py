@@ -103,4 +103,4 @@ class Padding:
         if self.length is None or not self.stacking.groups:
             return place
         order = np.concatenate([a.ravel() for a in self.leaves([np.arange(self.length)])])
-        return np.int32(next(iter(np.flatnonzero(order == place)), -1))
+        return np.int32(next(iter(np.flatnonzero(order == int(place))), -1))

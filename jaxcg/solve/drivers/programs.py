@@ -152,7 +152,7 @@ class _Shelf:
 
 @jax.jit
 def _shelf() -> _Shelf:
-    """JAX traces this anew for any settings that can shape a program, and frees it with its caches."""
+    """JAX traces this anew for any settings that shape a program, and frees it with its caches."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: _forked.append(True))
     return _Shelf()

@@ -26,7 +26,8 @@ _SINGULAR = 16
 # MINRES needs at most n steps in exact arithmetic, and a few times that when rounded.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
 # Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. Without the matrix, a sweep
-# estimates them from a few random products, and a scale within the last factor of the usual is noise.
+# estimates them from a few random products, and a scale within the last factor of the rest is
+# noise.
 _SWEEPS, _SAMPLES, _ALIKE = 8, 3, 8
 
 
@@ -77,7 +78,7 @@ def trusted(solve: Solve, b: Vector) -> Vector:
 
 
 def factored(H: Array, eps: float, multipliers: Array | None) -> tuple[Array, Array, Array]:
-    """The scales, the inverse of the scaled matrix, and the projection onto what that leaves out."""
+    """The scales, the scaled matrix's inverse, and the projection onto what that leaves out."""
     sizes = lambda s, _: [jnp.max(abs(H) * s[0][None], axis=1)]
     (scale,) = _balanced(sizes, [H[0]], None if multipliers is None else [multipliers], 1)
     values, vectors = jnp.linalg.eigh(scale[:, None] * H * scale[None])

@@ -23,6 +23,8 @@ class Limits(NamedTuple):
     maxfev: Scalar | None
     # False if the function may stop being quadratic just beyond a trial.
     extrapolates: Any = None
+    # False if `gtol` bounds every slope that is free. The way to a bound has another unit.
+    clips: Any = None
 
     def allow(self, calls: Scalar) -> Scalar:
         return jnp.asarray(True) if self.maxfev is None else calls <= self.maxfev

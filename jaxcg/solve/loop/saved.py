@@ -180,7 +180,12 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
 
 
 def _by_path(states: States) -> dict[str, Any]:
-    return by_path(states[0]) | by_path(dict(zip(("verdict", "plan"), states[1:], strict=False)))
+    """In the order of their leaves."""
+    return (
+        by_path(states[0])
+        | by_path({"verdict": states[1]})
+        | by_path({"plan": states[2] if states[2:] else None})
+    )
 
 
 def _digest(text: str) -> str:

@@ -15,6 +15,7 @@ from jaxcg.solve.drivers.watch import Watch, unchecked
 from jaxcg.solve.loop.ending import Stage
 from jaxcg.solve.many import axes, pool
 from jaxcg.solve.many.job import Solves
+from jaxcg.solve.reporting import progress
 from jaxcg.solve.reporting.progress import Bar
 from jaxcg.solve.result import Result
 
@@ -68,7 +69,11 @@ def solve(job: Solves, watch: Watch, bar: Bar | None) -> Result:
     if shares == 1:
         return run(0)
     with concurrent.futures.ThreadPoolExecutor(shares) as threads:
-        results = place.read(list(threads.map(run, range(shares))))
+        running = [threads.submit(run, i) for i in range(shares)]
+        # Ctrl-C may reach any thread, and only this one can handle it, once it wakes.
+        while concurrent.futures.wait(running, progress.INTERVAL).not_done:
+            pass
+    results = place.read([one.result() for one in running])
     dealt = lambda *parts: np.stack(parts, axis=1).reshape(rows.size, *parts[0].shape[1:])[:count]
     return place.put(jax.tree.map(dealt, *results))
 

@@ -53,7 +53,7 @@ def longer(at: Sight, s: Vector, y: Vector, swamps: Scalar) -> Vector:
 def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> Vector:
     """A move that the descent can learn its way back from.
 
-    Its signs are arbitrary, since a long move downhill mostly climbs the far wall of a valley. Where
+    Its signs are arbitrary, since a long move downhill mostly climbs a valley's far wall. Where
     a model saturates, a variable changes f by less than `slight`, and no search can see it fall.
     """
     k = stride(at.eps)
@@ -76,8 +76,11 @@ def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> V
 
 
 def scales(at: Sight, s: Vector, y: Vector) -> Vector:
-    """For each variable, the root of the inverse of its curvature."""
-    scale = lambda _, g, part, s, y: _root(s, jnp.maximum(abs(y), abs(g)))
+    """For each variable, the root of the inverse of its curvature.
+
+    They are made a little uneven. Exact ones would lead back along a kick, to a saddle too.
+    """
+    scale = lambda _, g, part, s, y: _root(part * s, jnp.maximum(abs(y), abs(g)))
     return _each(lambda *each: jnp.nan_to_num(scale(*each), posinf=0), at, s, y)
 
 

@@ -2,7 +2,7 @@
 
 The moves climb a ladder, until they swamp the gradient. That measures the fall which is left. The
 point is level if that fall is within the grain of f, or within its noise. The last probe is the
-kick, which is far longer. It shows a kink or a wrong gradient, and the descent starts again from it.
+kick, which is far longer. It shows a kink or a wrong gradient, and the descent restarts from it.
 """
 
 import enum
@@ -94,11 +94,11 @@ def judged(
     old: Probes, new: Reading, at: Sight, tries: Scalar, supplied: bool
 ) -> tuple[Probes, Scalar]:
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
-    measured, is_kinked = _with_grain_and_noise(old, new, at), _is_kinked(old, new, at)
+    measured, is_kinked = _with_grain_and_noise(old, new, at, supplied), _is_kinked(old, new, at)
     passed = _passes(
         measured, new, at, tries, swamps(new) | is_kinked, (old.rung == 0) | old.was_numb
     )
-    is_level = passed | (new.left < SLIGHT * at.magnitude)
+    is_level = passed | ((new.left < SLIGHT * at.magnitude) & _is_resolved(measured, at))
     climbed = measured._replace(passed=passed, is_level=is_level)
     finding = first_of(
         (~new.is_finite, Finding.WALL),
@@ -129,11 +129,12 @@ def swamps(probe: Reading | Probes) -> Scalar:
     return abs(probe.turn) >= SWAMP * probe.drop
 
 
-def _with_grain_and_noise(old: Probes, new: Reading, at: Sight) -> Probes:
+def _with_grain_and_noise(old: Probes, new: Reading, at: Sight, supplied: bool) -> Probes:
     """The grain is what the first rung changes, unless f is numb to far longer moves.
 
     It is numb when x is a small correction to something larger, which rounds the moves away. If
     only a part of f is numb, the value misses in proportion to the move, until that part wakes up.
+    A wrong gradient misses in the same way, so one that is `supplied` gets no such excuse.
     """
     should_show = (new.drop - old.drop > 2 * at.rounding) | (new.turn == 0)
     is_numb = should_show & (abs(new.rise - old.rise) <= at.rounding)
@@ -144,7 +145,11 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight) -> Probes:
     grain = jnp.maximum(old.grain, jnp.where(old.rung == 0, new.drop + abs(new.turn), hidden))
     # Along a convex line the slopes foretell the value to within half of the turn.
     noise = jnp.maximum(old.noise, jnp.maximum(abs(new.miss) - abs(new.turn) / 2, at.rounding))
-    is_numb |= _is_biased(old, new) & (abs(new.miss) > new.drop / SWAMP + at.rounding)
+    # An adaptive ODE solver's slope is off at every length, but a long move's turn would hide that.
+    off = jnp.where(old.was_numb, jnp.minimum(abs(old.bias) * new.length, new.drop), 0)
+    if not supplied:
+        noise = jnp.maximum(noise, off)
+        is_numb |= _is_biased(old, new) & (abs(new.miss) > new.drop / SWAMP + at.rounding)
     return old._replace(grain=grain, noise=noise, was_numb=is_numb)
 
 
@@ -160,13 +165,15 @@ def _passes(
     )
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
-    # Where one rounding of x changes f by much, any probe swamps the gradient. That is always so at
-    # a minimum of zero. Below zero it may hide any fall.
-    return (
-        new.is_finite
-        & is_small
-        & (~at.is_much(probes.grain - SWAMP * probes.noise) | (at.stalled & (at.f >= 0)))
-    )
+    return new.is_finite & is_small & _is_resolved(probes, at)
+
+
+def _is_resolved(probes: Probes, at: Sight) -> Scalar:
+    """Where one rounding of x changes f by much, any probe swamps the gradient.
+
+    That is always so at a minimum of zero. Below zero it may hide any fall.
+    """
+    return ~at.is_much(probes.grain - SWAMP * probes.noise) | (at.stalled & (at.f >= 0))
 
 
 def _is_noise(probes: Probes, new: Reading, at: Sight) -> Scalar:
@@ -195,7 +202,7 @@ def _is_top(probes: Probes, new: Reading, at: Sight, noise: Scalar) -> Scalar:
 
 
 def _at_the_kick(old: Probes, new: Reading, at: Sight, supplied: bool) -> Scalar:
-    """The `Finding`. A `supplied` gradient may be wrong, and then misses in proportion to the move."""
+    """The `Finding`. A `supplied` gradient may be wrong, and then misses as the move grows."""
     misses = supplied & (abs(new.miss) > abs(new.turn) + SWAMP * old.noise) & (new.rise != 0)
     return first_of(
         ((old.rung == KICK) & (misses | ~new.is_finite), Finding.AGAIN),
@@ -210,4 +217,5 @@ def _shape(old: Probes, new: Reading, at: Sight) -> Scalar:
     least = jnp.where(swamps(old), min(SWAMP, k**0.5) * old.turn / old.drop, k)
     is_stuck = (old.turn > old.drop) & (old.drop > 0) & (new.turn <= least * new.drop)
     is_kink = is_stuck & (~swamps(old) | _fits_a_kink(new, at.rounding - old.noise / 2))
-    return first_of((is_kink, Finding.KINK), otherwise=code(Finding.LEAVE))
+    is_evident = (new.turn > at.rounding) & ~at.is_much(old.noise)
+    return first_of((is_kink & is_evident, Finding.KINK), otherwise=code(Finding.LEAVE))

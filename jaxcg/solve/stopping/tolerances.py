@@ -3,26 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcg import _xla as xla
-from jaxcg._bounds.box import Box
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._vectors.tree import Scalar
 from jaxcg.solve.descent.progress import patience
 from jaxcg.solve.stopping.sight import Sight, Step
 
 
-def meets_gtol(gtol: Scalar, box: Box | None, x: Vector, g: Vector, g_norm: Scalar) -> Scalar:
-    """‖g‖∞ ≤ gtol, or with bounds ‖clip(x − g) − x‖∞ ≤ gtol."""
-    return (g_norm if box is None else box.residual(x, g)) <= _rounded_down(gtol, g_norm.dtype)
-
-
-def _rounded_down(gtol: Scalar, dtype: np.dtype) -> Scalar:
-    """`gtol` in `dtype`, such that a norm which passes it passes the original too."""
+def meets_gtol(gtol: Scalar, norm: Scalar) -> Scalar:
+    """`gtol` is rounded down to the norm's dtype, so that what passes it passes the original."""
+    dtype, wide = norm.dtype, jnp.result_type(float)
     rounded = jnp.asarray(gtol).astype(dtype)
-    wide = jnp.result_type(float)
     went_up = rounded.astype(wide) > jnp.asarray(gtol).astype(wide)
-    return jnp.where(went_up, rounded * (1 - float(jnp.finfo(dtype).eps)), rounded)
+    return norm <= jnp.where(went_up, rounded * (1 - float(jnp.finfo(dtype).eps)), rounded)
 
 
 class Window(NamedTuple):

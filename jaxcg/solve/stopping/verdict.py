@@ -45,10 +45,11 @@ class Judge:
     has_matrix: bool
     # Whether it tests for a minimum, or only compares the gradient with `gtol`.
     examines: bool
+    clips: Scalar | None = None
 
     @property
     def follows_valleys(self) -> bool:
-        """Whether a valley can be too narrow for the probes to see, yet the descent can follow it."""
+        """Whether the descent can follow a valley that is too narrow for the probes to see."""
         return self.has_matrix and self.eps > tree.epsilon(jnp.float64)
 
     @property
@@ -59,7 +60,10 @@ class Judge:
         if self.gtol is None:
             return jnp.asarray(False)
         g_norm = tree.max_norm(g) if g_norm is None else g_norm
-        return tolerances.meets_gtol(self.gtol, self.box, x, g, g_norm)
+        if self.box is not None:
+            residual = self.box.residual(x, g)
+            g_norm = residual if self.clips is None else jnp.where(self.clips, residual, g_norm)
+        return tolerances.meets_gtol(self.gtol, g_norm)
 
     def point(self, verdict: Verdict, at: Sight) -> Vector:
         """Where to evaluate while `PROBING`."""
@@ -187,7 +191,7 @@ class Judge:
         self, s: Vector, y: Vector, probes: Probes, finding: Scalar, at: Sight
     ) -> Vector:
         """After a failure it holds the measured scales instead."""
-        slight = probes.noise / escape.BACK * self.follows_valleys
+        slight = probes.noise / escape.BACK * float(self.follows_valleys)
         options = (
             moves.longer(at, s, y, probing.swamps(probes)),
             moves.kick(at, s, y, ~probes.passed, slight),

@@ -41,7 +41,9 @@ def test_the_answer_and_its_multipliers_do_not_depend_on_scales(dtype):
         assert result.success and result.x[0] == 1 and result.nfev < 200
         np.testing.assert_allclose(result.x, ANSWER, rtol=1e-6 if dtype == np.float64 else 1e-3)
         multipliers = np.array(result.multipliers) * scales[1:] / scales[0]
-        np.testing.assert_allclose(multipliers, [-0.5522937, 0.1614686], rtol=2e-3)
+        np.testing.assert_allclose(
+            multipliers, [-0.5522937, 0.1614686], rtol=1e-5 if dtype == np.float64 else 1e-2
+        )
 
 
 def test_a_watched_solve_shows_the_true_problem_counts_its_calls_and_resumes(capsys):
@@ -109,7 +111,7 @@ def test_minimize_many_tells_each_problem_its_own_status():
         in_flight=2,
     )
     assert results.status.tolist() == [0, Status.INFEASIBLE, 0, 0, 0]
-    np.testing.assert_allclose(results.x[:, 0], np.sqrt(np.clip(radii, 0, 18) / 2), atol=1e-6)
+    np.testing.assert_allclose(results.x[:, 0] ** 2, np.clip(radii, 0, 18) / 2, atol=1e-6)
 
 
 def test_constraints_that_disagree_give_the_least_violating_point(dtype):

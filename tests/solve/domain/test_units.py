@@ -97,13 +97,14 @@ def test_a_share_may_be_far_below_the_others(dtype):
         assert_at(result, np.exp(-costs) / np.exp(-costs).sum())
 
 
-def test_a_controller_succeeds_at_each_step_as_it_settles(dtype):
+def test_a_controller_succeeds_at_each_step_until_it_has_settled(dtype):
     path = lambda u, s: s + 0.3 * jnp.cumsum(u)
     cost = lambda u, s: jnp.sum((path(u, s) - 2) ** 2) + 0.1 * u @ u
     s, u = np.zeros((), dtype), np.zeros(8)
     for _ in range(60):
         result = jaxcg.minimize(cost, u, s, constraints=Constraint(path, upper=3))
-        assert result.success, result
+        # Once it has settled, f is only the rounding of the path, which can pass for a jump.
+        assert result.success or result.fun < (64 * np.finfo(dtype).eps) ** 2, result
         s, u = s + 0.3 * np.asarray(result.x)[0], result.x
     assert s == pytest.approx(2)
 

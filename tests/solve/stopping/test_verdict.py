@@ -14,24 +14,29 @@ from jaxcg.solve.stopping.state import Phase
 from jaxcg.solve.stopping.verdict import Judge
 
 EPS, ONE, YES, NO = float(np.finfo(float).eps), np.float64(1), np.True_, np.False_
-FRESH = lambda: state.start(np.dtype(float), np.dtype(float))
+FRESH = lambda: state.start(jnp.ones(()), jnp.ones(()), [jnp.ones(2)])
 
 
 def sight(x, f, g, nit=0, along=0.0):
     record = progress.start(jnp.abs(x).max(), np.dtype(float))
     record = record._replace(f_start=100 * ONE, g_start=ONE, along=along * ONE)
-    return Sight([x], f, [g], ONE, jnp.abs(g).max(), YES, YES, np.int32(nit), False, record)
+    return Sight([x], f, [g], ONE, jnp.abs(g).max(), YES, YES, np.int32(nit), 2, EPS, record)
 
 
 def examined(fun, x, bias=0.0):
     """The verdict once the probes of a point where the descent gave up are over."""
-    judge = Judge(None, None, None, EPS, supplied=bias != 0, follows_valleys=False)
+    judge = Judge(None, None, None, EPS, supplied=bias != 0, has_matrix=False, examines=True)
     at = sight(x, fun(x), jax.grad(fun)(x) + bias)
     verdict, _ = judge.after_step(FRESH(), at, Step(0.0, 0.0, 0.0, 0.0, NO))
-    while verdict.is_in(Phase.PROBING) and verdict.cause == Cause.NONE:
+    probe = jax.jit(lambda verdict, trial: judge.after_trial(verdict, at, trial, YES)[0])
+    for _ in range(100):
+        if verdict.is_in(Phase.ESCAPING) or verdict.cause != Cause.NONE:
+            break
+        if verdict.is_in(Phase.WATCHING):
+            # The descent was to try again, and found nothing.
+            verdict, _ = judge.after_step(verdict, at, Step(0.0, 0.0, 0.0, 0.0, NO))
         (x,) = judge.point(verdict, at)
-        trial = Trial([x], fun(x), [jax.grad(fun)(x) + bias], ONE, [])
-        verdict, _ = judge.after_trial(verdict, at, trial, YES)
+        verdict = probe(verdict, Trial([x], fun(x), [jax.grad(fun)(x) + bias], ONE, []))
     return verdict
 
 
@@ -80,7 +85,7 @@ def test_a_retreat_is_told_from_the_way_to_a_far_minimum(has_minimum):
     retreat, ends = FRESH().retreat, []
     for x in np.arange(1.0, 30.0):
         fall, at = fun(x) - fun(x + 1), sight(jnp.ones(1), fun(x + 1), jnp.ones(1), along=x + 1)
-        retreat, ended = infinity.after_step(retreat, at, Step(ONE, fall, 1.5 * fall, x, NO), EPS)
+        retreat, ended = infinity.after_step(retreat, at, Step(ONE, fall, 1.5 * fall, x, NO))
         ends.append(bool(ended))
     assert any(ends) != has_minimum
     assert has_minimum or 1e-8 < np.exp(-ends.index(True)) < 1e-6
