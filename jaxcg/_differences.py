@@ -48,7 +48,10 @@ class Differences:
         if self._scheme == "cs":
             h = _EPS * np.where(x == 0, 1, abs(x))
             return np.stack(
-                [self._f(x + 1j * h * (np.arange(x.size) == i)).imag / h[i] for i in range(x.size)],
+                [
+                    np.imag(self._f(x + 1j * h * (np.arange(x.size) == i))) / h[i]
+                    for i in range(x.size)
+                ],
                 -1,
             )
         last, self._last = self._last, x
@@ -79,7 +82,7 @@ class Differences:
                 [self._central(x, value, i, h)[0] for i, h in enumerate(self.steps)], -1
             )
 
-    def _forward(self, x: np.ndarray, value: np.ndarray, i: int, is_stale: bool) -> np.ndarray:
+    def _forward(self, x: np.ndarray, value: np.ndarray, i: int, is_stale: Any) -> np.ndarray:
         ahead, behind = self._upper[i] - x[i], x[i] - self._lower[i]
         h = max(self.steps[i], is_stale * _EPS**0.5 * abs(x[i]))
         if max(ahead, behind) <= 0:
@@ -92,17 +95,20 @@ class Differences:
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         self._measured_at, self._value = x, abs(value)
         self.steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * abs(x), self._least(x)))
+        self._noise, slopes, bends = self._noise_at(x, value, 0 * value), value, value
         for _ in range(_MOST_TRIES):
-            self._noise, before = self._noise_at(x, value), self.steps
+            before, noise = self.steps, self._noise
             columns = (self._column(x, value, i) for i in range(x.size))
             self.steps, slopes, bends = map(np.array, zip(*columns, strict=True))
             # On a line that was far too long, the shape of the function has passed for noise.
-            if (_LEAP * self.steps >= before).all():
+            if (self.steps < before).any():
+                self._noise = self._noise_at(x, value, noise)
+            if (_OFF * self._noise >= noise).all():
                 break
         self._bends = np.nan_to_num(bends.T, posinf=0, neginf=0)
         return slopes.T
 
-    def _noise_at(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+    def _noise_at(self, x: np.ndarray, value: np.ndarray, if_level: np.ndarray) -> np.ndarray:
         """What no cubic explains of five values on a short line (Moré and Wild, "Estimating
         computational noise", 2011)."""
         ahead, behind = self._upper - x, x - self._lower
@@ -114,6 +120,7 @@ class Differences:
         )
         values = np.stack([value, *(self._f(x + k * line) for k in range(1, 5))])
         noise = np.nan_to_num(abs(np.diff(values, 4, axis=0)[0]) / 8, posinf=0)
+        noise = np.where(np.ptp(values, axis=0) > 0, noise, if_level)
         # Values in float32 end in zeros, even where a line is too short to show their rounding.
         is_single = (values.astype(np.float32) == values).all(0) & (np.ptp(values, axis=0) > 0)
         return np.maximum(noise, np.where(is_single, np.finfo(np.float32).eps, _EPS) * abs(value))

@@ -74,7 +74,7 @@ class Simplex(Manifold):
             raise TypeError(f"manifold is a simplex for {name}, which is complex.")
 
 
-def _on_whole_arrays(method: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+def _on_whole_arrays(method: Callable[[Any, Array], Array]) -> Callable[..., Array]:
     """A factorization needs all of its matrix on each device."""
 
     def on_whole(self: Any, z: Array) -> Array:

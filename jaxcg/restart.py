@@ -40,7 +40,8 @@ def powell(step: Step, threshold: float = 0.2) -> Scalar:
 def periodic(step: Step, period: int | None = None) -> Scalar:
     """Restart `period` steps after the last restart: by default six per variable."""
     steps = period or _STEPS_PER_VARIABLE * step.size
-    return step.age >= (min(steps, jnp.iinfo(jnp.int32).max) if np.isscalar(steps) else steps)
+    is_number = isinstance(steps, int | np.integer)
+    return step.age >= (min(int(steps), jnp.iinfo(jnp.int32).max) if is_number else steps)
 
 
 @parametric(restart=checks.function, others=checks.function)

@@ -17,10 +17,10 @@ class Bounds(NamedTuple):
     """The least and the greatest value of each variable.
 
     Each side is a prefix of the variables' tree whose leaves broadcast. `None`, or an
-    infinity, is no bound. Equal bounds fix a variable.
+    infinity, is no bound, and nor is a name that a dict leaves out. Equal bounds fix a variable.
 
     >>> nonnegative = Bounds(lower=0.0)
-    >>> by_name = Bounds({"rate": 0.0, "share": 0.0}, {"rate": None, "share": 1.0})
+    >>> by_name = Bounds({"rate": 0.0, "share": 0.0}, {"share": 1.0})
     """
 
     lower: PyTree = None
@@ -114,7 +114,7 @@ def _spread(side: str, prefix: PyTree, structure: Any) -> list[Any]:
 def _by_name(prefix: PyTree, paths: list[Any], wanted: list[bool]) -> list[Any] | None:
     """The bound of each leaf, from a tree of other classes with the same names, if it is one.
 
-    That is how the state of a Flax module relates to the module.
+    That is how the state of a Flax module relates to the module. A dict may leave names out.
     """
 
     def names(path: Any) -> tuple[str, ...]:
@@ -124,6 +124,7 @@ def _by_name(prefix: PyTree, paths: list[Any], wanted: list[bool]) -> list[Any] 
     bounds, places = {names(path): bound for path, bound in leaves}, list(map(names, paths))
     found = [next((p[:i] for i in range(1, len(p) + 1) if p[:i] in bounds), None) for p in places]
     lacks = any(key is None and is_wanted for key, is_wanted in zip(found, wanted, strict=True))
+    lacks &= not isinstance(prefix, dict)
     return None if lacks or set(bounds) - set(found) else [key and bounds[key] for key in found]
 
 

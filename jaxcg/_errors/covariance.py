@@ -17,13 +17,12 @@ from jaxcg._errors.hessian import value_slope_and_hessian
 from jaxcg._errors.spectrum import Spectrum
 from jaxcg._vectors import tree
 from jaxcg._vectors.flat import join, join_mask, split
-from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._vectors.tree import PyTree, Vector, full_precision
 from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.solve.call.options import as_tuple
 from jaxcg.solve.drivers.transformed import is_eager, is_plain
 from jaxcg.solve.tracing import returns, variables
 from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.objective import full_precision
 from jaxcg.solve.tracing.traced import trace
 
 # The most by which a variable moves towards the exact minimum, as a part of itself.
@@ -53,6 +52,7 @@ def covariance(
     args: Any = (),
     *,
     bounds: Bounds | Any = None,
+    has_aux: bool = False,
     observations: ArrayLike | None = None,
 ) -> Covariance:
     """The standard errors of a fit, from the Hessian H of `fun(x, *args)` at its minimum.
@@ -62,6 +62,7 @@ def covariance(
         x: the minimum, such as `result.x`.
         args: further arguments of `fun`, as for `minimize`.
         bounds: those of the fit. A variable that lies on one is held there.
+        has_aux: whether `fun` returns `(value, aux)`.
         observations: if `fun` is instead a sum of squares, the number of its terms. The
             covariance is then 2σ²H⁻¹, where σ² is the sum over its degrees of freedom.
 
@@ -87,7 +88,7 @@ def covariance(
             point = layout.build(split(flat, leaves), fixed)
             with full_precision():
                 output = arguments.given_to(lambda given: given[0](point, *given[1]), arrays)
-            return returns.value_and_aux(output, has_aux=False)[0]
+            return returns.value_and_aux(output, has_aux)[0]
 
         matrix, correlation, errors = _estimated(value, leaves, box, count)
         return matrix, correlation, split(errors, tree.widen(leaves))

@@ -3,6 +3,7 @@
 Leaves are never joined, so each keeps its dtype and its sharding.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -17,7 +18,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxcg import _xla as xla
 
 Scalar = Array
-Vector = list[Array]
+# JAX's arrays, or NumPy's where Python drives the solver.
+Vector = list[Any]
 PyTree = Any
 T = TypeVar("T")
 
@@ -31,6 +33,12 @@ def real_dtype(*dtypes: Any) -> np.dtype:
 def scalar_dtype(v: Vector) -> np.dtype:
     """The dtype of inner products of `v`."""
     return real_dtype(*(leaf.dtype for leaf in v))
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Accelerators round float32 products to three digits, unless told not to."""
+    chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+    return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 
 def epsilon(*dtypes: Any) -> float:
@@ -216,7 +224,7 @@ def byte_size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
-def places(leaf: Array, dtype: Any) -> Array:
+def places(leaf: Any, dtype: Any) -> Any:
     """Where each entry would lie if `leaf` were flattened."""
     if library(leaf) is np:
         return np.arange(leaf.size, dtype=dtype).reshape(leaf.shape)

@@ -71,9 +71,8 @@ def read(given: Any, function: Callable[..., Function]) -> InNumpy | None:
     if not sum(f.size for f in each):
         return None
     shapes = tuple((f.size,) for f in each)
-    return InNumpy(
-        None, *map(np.concatenate, sides), None, None, shapes=shapes, is_list=True, each=tuple(each)
-    )
+    lower, upper = map(np.concatenate, sides)
+    return InNumpy(None, lower, upper, None, None, shapes=shapes, is_list=True, each=tuple(each))
 
 
 def multipliers(domain: InNumpy, ours: np.ndarray) -> np.ndarray:

@@ -88,8 +88,9 @@ def _callback(
 
     if callback is None and points is None:
         return None
+    callback = (lambda x: None) if callback is None else callback
     try:
-        parameters = inspect.signature(callback).parameters if callback else {}
+        parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):
         parameters = {}
     needed = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
@@ -107,7 +108,7 @@ def _callback(
             elif len(needed) == 2:
                 # Only this form, which is that of trust-constr, stops by its answer.
                 return bool(caller(callback, x.copy(), state(x, nit)))
-            elif callback is not None:
+            else:
                 caller(callback, x)
         except StopIteration:
             return True

@@ -144,7 +144,7 @@ def minimize(
     given, is_whole = (x, (fixed, arguments.arrays)), transformed.is_needed(checked)
     label = saved.Label.of(checked.choice.name, layout.names())
     stored = None if resume is None else saved.opened(resume, label)
-    callback = None if callback is None else Callback(callback, layout)
+    told = None if callback is None else Callback(callback, layout)
     bar, python = SolveBar() if checked.progress else None, None
     if not is_whole and (transformed.is_eager() or not checked.jit):
         python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)
@@ -156,11 +156,11 @@ def minimize(
         check_start(manifold, layout, x, fixed, call.problem.objective.domain)
         job = _Solve(call.problem, stored, label, _checks_infs(), call.matrix_bytes)
         if is_whole:
-            job = replace(job, problem=call.problem.reporting(callback, bar))
+            job = replace(job, problem=call.problem.reporting(told, bar))
             return call.rebuilt(
                 transformed.run(job, call.differentiable, Partial(derivatives.attach)), fixed
             )
-        watching = Watch(checked.maxtime, callback, bar)
+        watching = Watch(checked.maxtime, told, bar)
         result = watching.over(lambda: call.rebuilt(_plain(job, watching), fixed))
     if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
         # The solver hides NaN from JAX's checks. This call lets them find the user's own.

@@ -3,7 +3,7 @@
 import collections
 import enum
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -125,7 +125,13 @@ class Result:
         details = self.details or Details.of(PER_STATUS * status)
         return messages.of(jax.device_get(details), self.x, self.jac, self.fun, self.multipliers)
 
-    def __getitem__(self, key: Any) -> NoReturn:
+    def __getitem__(self, key: Any) -> "Result":
+        """The result of one problem of a batch, or of a slice of them."""
+        if not isinstance(key, str) and np.ndim(self.status):
+            if isinstance(key, int):
+                # JAX would clamp an index that is too large.
+                key = range(len(self.status))[key]
+            return jax.tree.map(lambda a: a[key] if np.ndim(a) else a, self)
         raise TypeError(
             f"A Result has no item {key!r}. Read its attributes, as in result.x, or use "
             "jaxcg.scipy.minimize, whose result is a dict."

@@ -14,7 +14,7 @@ from jaxcg._bounds import reading
 from jaxcg._checks.trees import like_variables
 from jaxcg._vectors import tree
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice
 from jaxcg.precondition._metric import Fixed, Preconditioner
@@ -94,7 +94,11 @@ class Variables:
                     )
                 raise
 
-        return jax.value_and_grad(value)
+        def evaluate(x: Vector) -> tuple[Scalar, Vector]:
+            with full_precision():
+                return jax.value_and_grad(value)(x)
+
+        return evaluate
 
 
 def _floats(name: str, pytree: PyTree) -> Vector:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxcg import _xla as xla
 from jaxcg._codes import code
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.search import approximate_wolfe
@@ -179,7 +179,8 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
 
         def evaluate() -> tuple[Scalar, PyTree]:
             both = jax.value_and_grad(lambda p: jnp.reshape(value_fn(p, *args, **kwargs), ()))
-            return both(params)
+            with full_precision():
+                return both(params)
 
         def cached() -> tuple[Scalar, PyTree]:
             return ours[0].value.astype(jax.eval_shape(evaluate)[0].dtype), ours[0].grad

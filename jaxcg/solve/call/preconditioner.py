@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._vectors.tree import PyTree, Vector, full_precision
 from jaxcg.precondition._metric import Fixed, Preconditioner
 from jaxcg.precondition._own import own_part, with_own_part
 from jaxcg.precondition._varying import Varying
 from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.objective import Data, Objective, full_precision
+from jaxcg.solve.tracing.objective import Data, Objective
 from jaxcg.solve.tracing.traced import Traced, static, trace
 from jaxcg.solve.tracing.variables import Layout
 

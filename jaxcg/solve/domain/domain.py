@@ -125,7 +125,7 @@ class Domain:
 
         return lax.map(along, jax.random.split(jax.random.key(0), _DIRECTIONS)).mean(axis=0)
 
-    def by_constraint(self, entries: Array) -> Any:
+    def by_constraint(self, entries: Any) -> Any:
         """A vector over the constraints' entries, in their shapes. Leading axes are kept."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         pieces = zip(ends[:-1], ends[1:], self.shapes, strict=True)

@@ -14,11 +14,11 @@ from jaxcg._constraints import Constraint, listed
 from jaxcg._vectors import tree
 from jaxcg._vectors.flat import join
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._vectors.tree import PyTree, Vector, full_precision
 from jaxcg.manifolds import Manifold
 from jaxcg.solve.domain.domain import Domain, Smooth
 from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.objective import Data, explaining_tracing, full_precision
+from jaxcg.solve.tracing.objective import Data, explaining_tracing
 from jaxcg.solve.tracing.traced import trace
 from jaxcg.solve.tracing.variables import Layout
 
@@ -113,7 +113,8 @@ def read(
         limits.append(_limits("bounds", bounded, x[i].shape, dtype))
     lower, upper = (_joined([pair[side] for pair in limits], dtype) for side in (0, 1))
     held = tuple(i for i in on_set if free and jax.tree.leaves((free.lower[i], free.upper[i])))
-    return Domain(values, lower, upper, box, free, *maps, tuple(found), is_list, held)  # pyright: ignore[reportArgumentType]
+    rest: Any = *maps, tuple(found), is_list, held
+    return Domain(values, lower, upper, box, free, *rest)
 
 
 def check_start(manifold: Any, layout: Layout, x: Vector, fixed: Vector, domain: Any) -> None:

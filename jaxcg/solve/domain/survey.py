@@ -55,7 +55,8 @@ def survey(lagrangian: Lagrangian, z: Vector, seen: Seen) -> Survey:
     return Survey(
         z,
         shaken,
-        *sizes,
+        sizes[0],
+        sizes[1],
         tree.length([abs(g) * a for g, a in zip(seen.gradient, lengths, strict=True)]),
         tree.max_norm(seen.gradient),
         slope(following - weights.multipliers),

@@ -89,7 +89,8 @@ class Padding:
             return state, verdict
 
         def resized(a: np.ndarray) -> np.ndarray:
-            new = np.zeros((self.length if pads else self.count,) * a.ndim, a.dtype)
+            length: Any = self.length if pads else self.count
+            new = np.zeros((length,) * a.ndim, a.dtype)
             part = (slice(self.count),) * a.ndim
             new[part] = a[part]
             return new

@@ -66,7 +66,7 @@ class Place(NamedTuple):
 
     def read(self, values: T) -> T:
         """`values`, in a form that is cheap to take apart."""
-        is_key = lambda a: jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
+        is_key = lambda a: jax.numpy.issubdtype(a.dtype, jax.dtypes.extended)
         is_plain = lambda a: self.is_local and not isinstance(a, jax.Ref) and not is_key(a)
         return jax.tree.map(lambda a: np.asarray(a) if is_plain(a) else a, values)
 

@@ -33,7 +33,7 @@ def unchecked() -> contextlib.AbstractContextManager[Any]:
 
 def as_called(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of the user's, which will run under the settings that hold now."""
-    settings = [(switch, getattr(jax.config, name)) for name, switch, _ in _SOLVERS_SETTINGS]
+    settings: Any = [(switch, getattr(jax.config, name)) for name, switch, _ in _SOLVERS_SETTINGS]
     settings.append((jax.disable_jit, jax.config.jax_disable_jit))  # pyright: ignore[reportAttributeAccessIssue]
 
     def call(*arguments: Any) -> Any:

@@ -45,7 +45,8 @@ def solver(
             lambda e: join(on_free(split(e, like))),
             jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like)),
         )
-        scale, inverse, lost = factored(H, eps, multipliers and join_mask(multipliers, like))
+        marks = None if multipliers is None else join_mask(multipliers, like)
+        scale, inverse, lost = factored(H, eps, marks)
 
         def solve(b: Vector) -> tuple[Vector, Scalar]:
             scaled = scale * join(tree.only(free, b))
@@ -135,7 +136,7 @@ class _State(NamedTuple):
     # The last two Lanczos vectors, directions and rotations, with the newer first.
     q: tuple[Vector, Vector]
     d: tuple[Vector, Vector]
-    rotations: tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]
+    rotations: tuple[tuple[Scalar, Scalar], ...]
     beta: Scalar
     residual: Scalar
     # An estimate of the matrix's norm.

@@ -95,7 +95,7 @@ def _taken(job: Solves, index: Any) -> Any:
     def take(array: Any, is_batched: bool) -> Any:
         if not is_batched:
             return array
-        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+        is_key = jax.numpy.issubdtype(array.dtype, jax.dtypes.extended)
         return array[index] if is_key else np.asarray(array)[index, ...]
 
     return jax.tree.map(take, job.problem, job.batched.of_problem(job.problem))

@@ -95,8 +95,10 @@ def is_funnel(retreat: Retreat, first: Reading, at: Sight) -> Scalar:
     units, at_first = first.length / rounding, rounding * at.progress.g_start.astype(at.f.dtype)
     blur = abs(first.rise) / units
     has_steepened = first.turn / units**2 > stride(at.eps) * at_first
-    # Without the last test, a solve that starts at a minimum of zero would look like a funnel.
-    return (has_steepened | retreat.is_under_way) & at.is_much(blur) & (_LONG * blur < at.fall)
+    # Without these, a solve that starts at a minimum of zero would look like a funnel.
+    way = abs(at.progress.x_norm - at.progress.x_start_norm).astype(at.f.dtype)
+    has_come_far = (_LONG * blur < at.fall) & (way > RUNG * first.length)
+    return (has_steepened | retreat.is_under_way) & at.is_much(blur) & has_come_far
 
 
 def steepening(g_high: Scalar, at: Sight) -> tuple[Scalar, Scalar]:

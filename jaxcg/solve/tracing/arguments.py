@@ -23,6 +23,10 @@ def is_number(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Complex) and not isinstance(leaf, bool)
 
 
+def is_table(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.Array) and hasattr(leaf, "to_numpy")
+
+
 class Arguments:
     """`arrays` are traced. All else, numbers included, reaches a function as it is."""
 
@@ -38,13 +42,15 @@ class Arguments:
 
         Code may also use a number as an array, as in `c.astype(float)` or `1 / c` at zero. If the
         function raises, we try again with arrays in place of the floats, and then in place of the
-        ints too. The ints come last because an int is often a shape. If no try works, the first
-        error is raised.
+        ints too. The ints come later because an int is often a shape. Last, pandas' objects
+        become arrays too. If none works, the first error is raised.
         """
         try:
             return function(self._built(arrays, ()))
         except (AttributeError, TypeError, ArithmeticError, IndexError):
-            for kinds in (float, complex, np.inexact), (numbers.Complex, np.bool_):
+            tables = tuple(type(leaf) for leaf in self.others if is_table(leaf))
+            floats, ints = (float, complex, np.inexact), (numbers.Complex, np.bool_)
+            for kinds in floats, ints, tables, tables + floats, tables + ints:
                 if any(_is_of(leaf, kinds) for leaf in self._leaves):
                     try:
                         return function(self._built(arrays, kinds))

@@ -13,7 +13,7 @@ from jaxcg import _checks as checks
 from jaxcg._bounds.box import Box
 from jaxcg._vectors import tree
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
 from jaxcg.solve.tracing import cost, returns
 from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.traced import Traced, static, trace
@@ -182,12 +182,14 @@ class Objective:
         def value(leaves: Vector) -> tuple[Scalar, list[Any]]:
             return self.function(leaves, data)[::2]
 
-        with _suggesting_forward_mode():
+        # Derivative rules run only now.
+        with _suggesting_forward_mode(), full_precision():
             (f, aux), g = jax.value_and_grad(value, has_aux=True)(leaves)
         return f, g, aux
 
     def _hessian_times(self, leaves: Vector, data: Data, v: Vector) -> Vector:
-        return jax.jvp(lambda leaves: self.call(leaves, data)[1], (leaves,), (v,))[1]
+        with full_precision():
+            return jax.jvp(lambda leaves: self.call(leaves, data)[1], (leaves,), (v,))[1]
 
 
 def read(
@@ -254,12 +256,6 @@ def _objective(
     )
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Accelerators round float32 products to three digits, unless told not to."""
-    chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-    return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
-
-
 def _call(
     has_aux: bool,
     layout: Layout,
@@ -269,7 +265,12 @@ def _call(
     jac: Any,
     args: tuple[Any, ...],
 ) -> tuple[Scalar, Vector | None, PyTree]:
-    output, g = fun(layout.build(x, fixed), *args), None
+    output, g = fun(built := layout.build(x, fixed), *args), None
+    if changed := layout.changed(built, fixed):
+        checks.warn(
+            f"fun changes {', '.join(changed[:4])}, but result.x keeps the values of x0 there. "
+            "For running statistics, call the model on the data again after the solve."
+        )
     if jac is True:
         output, gradient = returns.pair(output, "jac=True", "(value, gradient)")
         g = layout.read("fun, as its gradient,", gradient, x)

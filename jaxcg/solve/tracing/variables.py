@@ -13,7 +13,7 @@ import numpy as np
 from jaxcg import _checks as checks
 from jaxcg._checks.trees import like_variables
 from jaxcg._vectors.tree import PyTree, T, Vector
-from jaxcg.solve.tracing.arguments import is_array, is_number
+from jaxcg.solve.tracing.arguments import is_array, is_number, is_table
 
 
 class _Slot(enum.Enum):
@@ -56,6 +56,16 @@ class Layout:
     def fixed_only(self, per_leaf: Sequence[T]) -> list[T]:
         return [v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.FIXED]
 
+    def changed(self, built: PyTree, fixed: Vector) -> list[str]:
+        """The paths of those `fixed` arrays that have been replaced in the tree that was built."""
+        leaves = jax.tree.leaves_with_path(built) if fixed else []
+        pairs = (
+            zip(self.fixed_only(leaves), fixed, strict=True)
+            if len(leaves) == len(self.slots)
+            else ()
+        )
+        return [f"x0{jax.tree_util.keystr(path)}" for (path, new), old in pairs if new is not old]
+
     def read(self, name: str, returned: PyTree, like: Vector) -> Vector:
         """The variables' leaves of a tree that the user's function `name` returned."""
         return like_variables(name, returned, self.structure, like, self.are_variables)
@@ -65,8 +75,8 @@ def as_tree(x0: PyTree) -> PyTree:
     """`x0`, with a flat list or tuple of numbers as one vector, and pandas' types as arrays."""
     if type(x0) in (list, tuple) and x0 and all(is_number(item) for item in x0):
         return np.asarray(x0, complex if np.iscomplexobj(x0) else float)
-    if any(map(_is_table, jax.tree.leaves(x0))):
-        return jax.tree.map(lambda leaf: leaf.to_numpy() if _is_table(leaf) else leaf, x0)
+    if any(map(is_table, jax.tree.leaves(x0))):
+        return jax.tree.map(lambda leaf: leaf.to_numpy() if is_table(leaf) else leaf, x0)
     return x0
 
 
@@ -108,10 +118,6 @@ def _as_floats(leaf: Any) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if _is_kind(leaf, jnp.inexact) else float)
     is_settled = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
     return leaf if is_settled else leaf.astype(dtype)
-
-
-def _is_table(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array) and hasattr(leaf, "to_numpy")
 
 
 def _is_kind(leaf: Any, kind: Any) -> bool:

@@ -162,7 +162,7 @@ def test_a_change_by_any_route_is_seen_and_compiles_nothing(route, compilations)
             change(centre)
             compilations.clear()
             result = jaxcg.minimize(fun, np.zeros(2), args)
-            assert centre == 3 or not compilations
+            assert centre == 3 or len(compilations) == (route == "host")
             assert result.success
             np.testing.assert_allclose(result.x, centre, rtol=1e-6)
 

@@ -11,6 +11,7 @@ import pytest
 import jaxcg
 from jaxcg import Status
 from jaxcg.solve.drivers import slices
+from jaxcg.solve.many.plain import cores
 from tests.common import rosenbrock
 
 START = np.full(3000, -1.0)
@@ -47,11 +48,11 @@ def test_ctrl_c_stops_a_solve_and_loses_no_work():
 
 
 def test_ctrl_c_stops_a_batch_with_a_result_for_each_problem():
-    x0s = np.tile(START, (3, 10))
+    x0s = np.tile(START, (2 * cores() + 1, 10))
     results = interrupted(
         lambda most: jaxcg.minimize_many(rosenbrock, x0s, in_flight=2, method="hz", maxiter=most)
     )
-    assert (results.status == Status.STOPPED).all() and results.nit[2] == 0
+    assert (results.status == Status.STOPPED).all() and results.nit[-1] == 0
     np.testing.assert_allclose(results.fun, jax.vmap(rosenbrock)(results.x))
 
 

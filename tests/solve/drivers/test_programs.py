@@ -109,6 +109,8 @@ def test_a_model_that_its_own_derivative_rule_closes_over_is_freed():
     model = Model()
     assert jaxcg.minimize(model.f, np.zeros(3)).success
     model = weakref.ref(model)
+    # JAX's own record of the trace holds it too.
+    jax.clear_caches()
     gc.collect()
     assert model() is None
 

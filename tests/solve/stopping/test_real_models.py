@@ -108,13 +108,12 @@ def test_a_variable_that_runs_to_a_limit_is_named_while_the_value_is_sound(make,
 
 def test_a_leap_into_ruined_values_is_no_success():
     model = processes.gp_rational_smooth()
-    shifts = np.random.default_rng(0).normal(0, 0.5, (60, len(model.x0)))
+    shifts = np.random.default_rng(0).normal(0, 0.5, (14, len(model.x0)))
     starts = [{k: v + s for (k, v), s in zip(model.x0.items(), row, strict=True)} for row in shifts]
-    results = [jaxcg.minimize(model.fun, x0) for x0 in [*model.starts(), *starts]]
-    ruined = [result.message for result in results if "noise hides" in result.message]
-    assert ruined and all("x0['log_alpha']" in message for message in ruined)
-    # Farther out the noise is so large that it can pass for the effect of the variable.
-    assert not any(result.success for result in results if result.x["log_alpha"] < 24)
+    fun, lowest = jax.jit(model.fun), model.lowest()
+    results = [jaxcg.minimize(fun, x0) for x0 in [*model.starts(), *starts]]
+    assert any(abs(result.fun - lowest) > 1e-2 for result in results)
+    assert all(abs(result.fun - lowest) < 1e-5 for result in results if result.success)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,0 +1,59 @@
+"""Bounds by name, one result of a batch, pandas in `args`, a module's state, and full precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from flax import nnx
+
+import jaxcg
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def test_a_dict_of_bounds_may_leave_names_out():
+    fun = lambda p: sum((a + 1) ** 2 for a in jax.tree.leaves(p))
+    start, bounds = {"a": 1.0, "b": {"c": 1.0, "d": 1.0}}, jaxcg.Bounds({"b": {"d": 0}})
+    result = jaxcg.minimize(fun, start, bounds=bounds)
+    np.testing.assert_allclose(jax.tree.leaves(result.x), [-1, -1, 0])
+
+
+def test_a_batch_is_indexed_by_problem():
+    results = jaxcg.minimize_many(lambda x, c: (x - c) ** 2, np.zeros(3), np.arange(3.0), gtol=1e-9)
+    assert results[-1].x == pytest.approx(2) and results[1].message.startswith("Converged")
+    assert results[1:].x.shape == (2,) and len(list(results)) == 3
+    with pytest.raises(TypeError, match="no item"):
+        results[0][0]
+
+
+def test_a_series_in_args_is_an_array_where_it_must_be():
+    result = jaxcg.minimize(lambda x, y: jnp.sum((x - y) ** 2), [0, 0], pd.Series([1.0, 2.0]))
+    np.testing.assert_allclose(result.x, [1, 2])
+
+
+def test_a_loss_that_changes_running_statistics_is_warned_of():
+    data = 5 + jnp.linspace(-1, 1, 20)[:, None]
+    model = nnx.BatchNorm(1, param_dtype=float, rngs=nnx.Rngs(0))
+    with pytest.warns(UserWarning, match="fun changes .*mean"):
+        jax.eval_shape(lambda: jaxcg.minimize(lambda m: jnp.mean((m(data) - data) ** 2), model).fun)
+
+
+def test_covariance_takes_a_function_with_aux():
+    fit = jaxcg.covariance(lambda rate: (rate - 25 * jnp.log(rate), rate), 25.0, has_aux=True)
+    assert fit.errors == pytest.approx(5)
+
+
+def test_products_in_derivative_rules_and_in_an_optax_search_have_full_precision():
+    A, x = jnp.eye(3) + 1, jnp.ones(3)
+    fun = jax.custom_vjp(lambda x: x @ A @ x)
+    fun.defvjp(lambda x: (fun(x), x), lambda x, c: (2 * c * (A @ x),))
+    optimizer = jaxcg.cg()
+
+    def step(x):
+        return optimizer.update(x, optimizer.init(x), x, value=x[0], grad=x, value_fn=fun)
+
+    for function in step, lambda x: jaxcg.minimize(fun, x, method="hz", gtol=1e-6).x:
+        lines = jax.jit(function).lower(x).as_text().splitlines()
+        products = [line for line in lines if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
