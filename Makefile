@@ -13,10 +13,13 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
+# The workers share what they compile, for the length of one run.
 test: ONLY := -m "not long"
 test test-all: $(VENV)/with-test
 	@$(BIN)/python -c "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ONLY) $(ARGS)
+	cache=$$(mktemp -d) && trap 'rm -r "$$cache"' EXIT && \
+		JAX_COMPILATION_CACHE_DIR=$$cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.3 \
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ONLY) $(ARGS)
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -58,6 +58,7 @@ def assert_close(d, expected, tolerance=1e-7):
     assert np.linalg.norm(d - expected) <= tolerance * np.linalg.norm(expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_a_method_gives_the_directions_of_its_paper(name):
     for seed, roughness in enumerate([0.02, 0.02, 0.3, 0.8]):
@@ -88,6 +89,7 @@ def test_with_exact_steps_on_a_quadratic_a_method_is_linear_cg(name):
     assert np.linalg.norm(rows[N][0]) < 1e-7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_a_fixed_preconditioner_is_a_change_of_variables(name):
     C = np.linalg.cholesky(spd(N, 5, seed=1))
@@ -97,6 +99,7 @@ def test_a_fixed_preconditioner_is_a_change_of_variables(name):
         assert_close(ours[3], C @ theirs[3])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "least", "most"),
     [("hz", 7 / 8, np.inf), ("dk", 0.5, np.inf), ("m1cg", 0.5, np.inf), ("m2cg", 0.01, np.inf)]

@@ -71,6 +71,7 @@ def test_both_faces_take_a_method_by_its_name_in_any_case():
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(answers)), 0.5, atol=2e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -98,6 +99,7 @@ def test_parts_combine_freely(options):
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.long
 def test_dais_hybrid_descends_within_his_bounds_under_wolfe():
     def solve(x0):
         return jaxcg.minimize(
@@ -115,6 +117,7 @@ def test_dais_hybrid_descends_within_his_bounds_under_wolfe():
     assert descent.min() >= -2 and descent.max() < 0
 
 
+@pytest.mark.long
 def test_a_constant_may_be_traced():
     def calls(t):
         return jaxcg.minimize(rosenbrock, [-1.2, 1.0], method=beta.dai_liao(t=t), gtol=1e-6)
@@ -175,6 +178,7 @@ def test_a_combination_that_cannot_work_is_refused(options, words):
         jaxcg.minimize(rosenbrock, [0, 0], **options)
 
 
+@pytest.mark.long
 def test_a_preconditioner_that_is_not_positive_definite_is_passed_over():
     result = jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 3], preconditioner=lambda v: -v)
     assert result.success

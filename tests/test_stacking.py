@@ -32,6 +32,7 @@ def assert_at(x, shift):
     jax.tree.map(check, x, answer(shift))
 
 
+@pytest.mark.long
 def test_every_function_of_the_users_sees_the_users_own_tree():
     seen = []
 
@@ -52,6 +53,7 @@ def test_every_function_of_the_users_sees_the_users_own_tree():
     assert jax.tree.map(np.shape, result.jac) == jax.tree.map(np.shape, START)
 
 
+@pytest.mark.long
 def test_a_batch_and_its_derivative_are_right():
     def solve(shifts):
         results = jaxcg.minimize_many(fun, START, shifts, in_axes=(None, 0), gtol=1e-3)

@@ -38,6 +38,7 @@ def test_they_keep_the_matrix_definite_where_the_formulas_divide_by_zero(size, d
     assert np.all((tau > 0) & (tau < np.inf) & (1 + phi * np.maximum(b * h - 1, 0) > 0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("given", [precondition.dense(), None], ids=["matrix", "factor"])
 def test_auto_takes_the_directions_of_the_matrix(given):
     seen, n = [], 14
@@ -73,6 +74,7 @@ def keeps_a_matrix(result, n=200):
     return any(leaf.shape[-2:] == (n, n) for leaf in jax.tree.leaves(result.state))
 
 
+@pytest.mark.long
 def test_a_network_is_trained_far_beyond_the_limited_memory_at_one_call_per_iteration(dtype):
     calls = 4000 if dtype == np.float64 else 1500
     result = jaxcg.minimize(network, START, DATA, maxfev=calls)
@@ -86,6 +88,7 @@ def test_a_network_is_trained_far_beyond_the_limited_memory_at_one_call_per_iter
         assert "float64" in jaxcg.minimize(network, START, DATA, maxfev=10**5).message
 
 
+@pytest.mark.long
 def test_the_optax_face_has_the_same_update():
     def loss(preconditioner):
         optimizer = jaxcg.cg(preconditioner=preconditioner)
@@ -94,6 +97,7 @@ def test_the_optax_face_has_the_same_update():
     assert loss(precondition.dense()) < 1e-2 * loss(None)
 
 
+@pytest.mark.long
 def test_auto_weighs_cost_size_and_batch():
     def chosen(fun, x0, args=(), transform=lambda f: f, **options):
         solve = transform(lambda x: jaxcg.minimize(fun, x, args, **options))
@@ -106,6 +110,7 @@ def test_auto_weighs_cost_size_and_batch():
     assert not chosen(network, np.zeros((100, 100, 200)), DATA, lambda f: jax.vmap(jax.vmap(f)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pooled", [False, True], ids=["vmap of jit", "minimize_many"])
 def test_a_batch_holds_only_the_matrices_that_fit(pooled):
     def solve(x):
@@ -125,6 +130,7 @@ def test_a_batch_in_turns_gets_the_same_results(monkeypatch):
     np.testing.assert_array_equal(results, 2 * np.arange(5))
 
 
+@pytest.mark.long
 def test_a_state_resumes_under_the_choice_that_it_was_saved_with():
     memory = precondition.limited_memory(40)
     state = jaxcg.minimize(network, START, DATA, maxiter=3, preconditioner=memory).state

@@ -28,6 +28,7 @@ def series(n):
     return np.sin(np.linspace(0, 9, n)) + np.random.default_rng(0).standard_t(2, n) / 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("n", "width"), [(7, 6), (61, 7), (701, 1), (1200, 2)])
 def test_the_band_is_read_and_solved_as_numpy_would(n, width):
     (A, band), b = banded(n, width), np.random.default_rng(1).normal(size=(n, 2))
@@ -46,6 +47,7 @@ def test_the_band_is_read_and_solved_as_numpy_would(n, width):
     assert not run(band)[2]
 
 
+@pytest.mark.long
 def test_a_stiff_spline_takes_a_few_dozen_calls(dtype):
     y, stiffness = series(3000), 1e6 if dtype == np.float64 else 1e3
     result = jaxcg.minimize(spline, y, (y, stiffness), preconditioner=precondition.hessian(2))
@@ -58,6 +60,7 @@ def test_a_stiff_spline_takes_a_few_dozen_calls(dtype):
     assert abs(np.asarray(gradient)).max() < 1000 * stiffness * np.finfo(dtype).eps
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bandwidth", [0, 3])
 def test_a_band_that_is_too_narrow_still_gives_the_answer(bandwidth):
     A, b = spd(60, 1e3), np.ones(60)
@@ -67,6 +70,7 @@ def test_a_band_that_is_too_narrow_still_gives_the_answer(bandwidth):
     np.testing.assert_allclose(result.x, np.linalg.solve(A, b), atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "tths", "daniel", "mdy"])
 def test_an_indefinite_hessian_serves_every_kind_of_rule(method):
     x0, P = np.array([0.0, 1.0, -1.2, 2.0, 1.0]), precondition.hessian()
@@ -114,6 +118,7 @@ JACOBI = precondition.varying(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "P", [JACOBI, precondition.limited_memory(base=JACOBI), precondition.hessian(0)]
 )
@@ -129,6 +134,7 @@ def test_it_differs_within_a_batch(P):
     np.testing.assert_allclose([pooled.x["u"], mapped.x["u"]], 1, atol=1e-5)
 
 
+@pytest.mark.long
 def test_prepare_runs_every_so_many_iterations_at_the_point_reached():
     seen, path = [], []
 
@@ -142,6 +148,7 @@ def test_prepare_runs_every_so_many_iterations_at_the_point_reached():
     np.testing.assert_array_equal(seen, [[-1.2, 1.0], path[2], path[5]])
 
 
+@pytest.mark.long
 def test_a_memory_learns_what_its_base_leaves_out():
     random, scales = np.random.default_rng(0), np.geomspace(1, 1e6, 300)
     low_rank = np.sqrt(scales)[:, None] * random.normal(size=(300, 4)) * [1, 3, 9, 27]
@@ -160,6 +167,7 @@ def test_a_memory_learns_what_its_base_leaves_out():
     assert not jaxcg.minimize(fun, np.zeros(300), gtol=1e-4, **alone).success
 
 
+@pytest.mark.long
 def test_resume_and_derivatives():
     y, P = series(40), precondition.limited_memory(4, base=precondition.hessian(2))
 
@@ -173,6 +181,7 @@ def test_resume_and_derivatives():
     np.testing.assert_allclose(jax.jvp(lambda y: solve(y).x, (y,), (np.ones(40),))[1], 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "P",
     [

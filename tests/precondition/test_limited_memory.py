@@ -14,6 +14,7 @@ def solve(fun, x0, rescale, **options):
     return jaxcg.minimize(fun, x0, preconditioner=memory, **options)
 
 
+@pytest.mark.long
 def test_unlike_scales_are_learnt(dtype):
     A, scales = spd(200, 5), np.geomspace(1, 1e3, 200)
 
@@ -35,6 +36,7 @@ def chain(x):
     return (x[0] - 1) ** 2 + jnp.sum(jnp.diff(x) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first_trial", [None, jaxcg.search.slope_ratio()])
 def test_a_well_scaled_quadratic_keeps_its_conjugacy(first_trial):
     search = first_trial and jaxcg.search.approximate_wolfe(aim=0.9, first_trial=first_trial)

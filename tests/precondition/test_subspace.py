@@ -51,6 +51,7 @@ def test_the_basis_stays_orthonormal_for_vectors_that_are_nearly_in_its_span(dty
     np.testing.assert_allclose(Z @ Z.T, np.eye(30), atol=50 * eps)
 
 
+@pytest.mark.long
 def test_a_small_one_trains_a_network_far_beyond_a_limited_memory(dtype):
     ours, limited = (
         jaxcg.minimize(network, START, DATA, maxfev=1500, preconditioner=p).fun
@@ -59,6 +60,7 @@ def test_a_small_one_trains_a_network_far_beyond_a_limited_memory(dtype):
     assert ours < (0.02 if dtype == np.float64 else 0.5) * limited
 
 
+@pytest.mark.long
 def test_new_directions_do_not_outgrow_a_long_solve():
     result = jaxcg.minimize(
         rosenbrock, np.zeros(150), preconditioner=precondition.subspace(30), gtol=1e-6
@@ -66,6 +68,7 @@ def test_new_directions_do_not_outgrow_a_long_solve():
     assert result.success and int(result.nfev) < 1.5 * int(result.nit)
 
 
+@pytest.mark.long
 def test_it_resumes_across_compressions_and_auto_keeps_it():
     solve = functools.partial(jaxcg.minimize, quartic, np.zeros(60), gtol=1e-9)
     whole = solve(preconditioner=precondition.subspace(8))
@@ -75,6 +78,7 @@ def test_it_resumes_across_compressions_and_auto_keeps_it():
     np.testing.assert_array_equal(rest.x, whole.x)
 
 
+@pytest.mark.long
 def test_with_bounds_and_another_rule_it_finds_scipys_zeros():
     random = np.random.default_rng(0)
     M, y = random.normal(size=(90, 60)), random.normal(size=90)
@@ -90,6 +94,7 @@ def test_with_bounds_and_another_rule_it_finds_scipys_zeros():
     np.testing.assert_array_equal(result.x == 0, scipy.optimize.nnls(M, y)[0] == 0)
 
 
+@pytest.mark.long
 def test_a_fixed_base_is_a_change_of_variables():
     c = np.geomspace(1, 30, 60)
 
@@ -101,6 +106,7 @@ def test_a_fixed_base_is_a_change_of_variables():
     np.testing.assert_allclose(scaled.x / c, solve(bowl, None).x, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_base_may_follow_the_point():
     scales = np.geomspace(1, 1e8, 60)
     jacobi = precondition.varying(
@@ -115,6 +121,7 @@ def test_a_base_may_follow_the_point():
     assert result.success and result.nit < 100
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pooled", [False, True], ids=["vmap", "minimize_many"])
 def test_each_problem_of_a_batch_is_solved(pooled):
     b = np.random.default_rng(1).normal(size=(5, 60)) * np.geomspace(1e-3, 10, 5)[:, None]
@@ -127,6 +134,7 @@ def test_each_problem_of_a_batch_is_solved(pooled):
     np.testing.assert_allclose(results.x, np.linalg.solve(A, b.T).T, atol=1e-8)
 
 
+@pytest.mark.long
 def test_sharded_and_complex_variables():
     mesh = jax.make_mesh((4,), ("i",), (AxisType.Explicit,))
     sharding = NamedSharding(mesh, PartitionSpec("i"))
@@ -154,6 +162,7 @@ def lowered(n, rank):
     return jax.jit(solve).lower(jax.ShapeDtypeStruct((n,), float))
 
 
+@pytest.mark.long
 def test_it_holds_its_basis_once_and_a_handful_of_vectors():
     memory = lowered(100_000, 200).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 8 * 100_000 * (200 + 25)

@@ -69,6 +69,7 @@ def test_a_function_that_prints_is_really_called(capsys):
     assert capsys.readouterr().out.split() == ["ndarray"] * calls
 
 
+@pytest.mark.long
 def test_an_unscaled_regression_in_numpy_gets_the_least_value():
     model = glm.least_squares_longley(np)
     assert minimize(model.fun, model.x0, method="L-BFGS-B").fun == pytest.approx(836_424, rel=1e-3)
@@ -150,6 +151,7 @@ def test_the_errors_of_scipys_habits_point_here(call):
         call()
 
 
+@pytest.mark.long
 def test_differences_do_not_pass_a_kink_for_a_minimum():
     random = np.random.default_rng(0)
     A = np.c_[np.ones(60), random.uniform(400, 3000, 60)]

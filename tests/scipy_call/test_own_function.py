@@ -164,6 +164,7 @@ def portfolio(solver, **options):
     return solver(sharpe, np.full(20, 0.05), bounds=[(0, 1)] * 20, constraints=rules, **options)
 
 
+@pytest.mark.long
 def test_a_portfolio_succeeds_within_slsqps_iterations_and_takes_a_tolerance():
     ours, theirs = (
         portfolio(minimize, options={"maxiter": 100}),
@@ -207,6 +208,7 @@ def test_a_forked_worker_names_spawn():
     worker.join()
 
 
+@pytest.mark.long
 def test_a_sparse_jacobian_stays_sparse():
     n = 100_000
     eye = scipy.sparse.eye_array(n)
@@ -226,6 +228,7 @@ def test_a_sparse_jacobian_stays_sparse():
         np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.long
 def test_results_have_scipys_fields_and_idle_options_warn():
     bounds = zip([-2, -2], [2, 2], strict=True)
     assert minimize(
@@ -253,6 +256,7 @@ def test_one_wrong_entry_of_a_jac_is_blamed():
         assert not result.success and "gradient that you supplied" in result.message, result
 
 
+@pytest.mark.long
 def test_a_new_function_or_size_compiles_nothing(compilations):
     minimize(rosen, [0, 0])
     compilations.clear()

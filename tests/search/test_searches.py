@@ -64,6 +64,7 @@ def on_all(line_search):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(one))(*map(np.ravel, grid)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("c1", "c2"), [(1e-4, 0.9), (1e-3, 0.1), (1e-4, 1e-3)])
 def test_wolfe_steps_meet_the_conditions(c1, c2):
     for line_search, least in ((search.wolfe(c1, c2), -np.inf), (search.strong_wolfe(c1, c2), -c2)):

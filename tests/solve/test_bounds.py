@@ -52,6 +52,7 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(30, 12), (400, 150)])
 def test_nonnegative_least_squares_is_scipys_with_its_zeros(dtype, shape):
     for seed in range(4):
@@ -66,6 +67,7 @@ def test_nonnegative_least_squares_is_scipys_with_its_zeros(dtype, shape):
         np.testing.assert_allclose(result.x, wanted, atol=np.finfo(dtype).eps ** 0.6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 1e-3])
 def test_random_boxes_end_at_a_minimum_with_no_call_outside(dtype, gtol):
     for seed in range(6):
@@ -80,6 +82,7 @@ def test_random_boxes_end_at_a_minimum_with_no_call_outside(dtype, gtol):
         np.testing.assert_allclose(result.jac, g, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -154,6 +157,7 @@ def test_scipys_forms(bounds):
     assert result.x.tolist() == [0.5, 0.3]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("layers", [1, 9])
 def test_a_prefix_of_the_tree_whose_leaves_broadcast(layers):
     x0 = {"w": [(jnp.ones((2, 3)), jnp.ones(3, jnp.float32))] * layers, "z": 1j, "n": np.arange(2)}
@@ -189,6 +193,7 @@ def test_bad_bounds_get_an_error_that_names_the_leaf(x0, bounds, words):
         jaxcg.minimize(lambda x: jnp.sum(abs(jax.tree.leaves(x)[0])), x0, bounds=bounds)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 10.0])
 def test_traced_bounds_differ_in_a_batch_and_bad_ones_end_at_once(gtol):
     def solve(lower):
@@ -200,6 +205,7 @@ def test_traced_bounds_differ_in_a_batch_and_bad_ones_end_at_once(gtol):
     assert results.nfev[2:].tolist() == [1, 1]
 
 
+@pytest.mark.long
 def test_minimize_many_takes_shared_bounds_and_one_per_problem():
     lower = np.linspace(-1, 1, 7)[:, None]
 
@@ -214,6 +220,7 @@ def test_minimize_many_takes_shared_bounds_and_one_per_problem():
     np.testing.assert_array_equal(jax.grad(lambda a: solve(a).sum())(lower), lower > 0.1)
 
 
+@pytest.mark.long
 def test_resume_goes_on_as_if_it_had_not_stopped_or_obeys_new_bounds():
     def solve(fun=rosenbrock, upper=0.7, **options):
         return jaxcg.minimize(fun, -np.ones(4), bounds=Bounds(-2, upper), history=99, **options)
@@ -228,6 +235,7 @@ def test_resume_goes_on_as_if_it_had_not_stopped_or_obeys_new_bounds():
     assert not outside
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("n", "derivative"), [(8, jax.jacfwd), (40, jax.jacrev)])
 def test_derivatives_by_args_and_by_bounds(n, derivative):
     A, b, lower, upper = random_box(n, 3)
@@ -250,6 +258,7 @@ def test_derivatives_by_args_and_by_bounds(n, derivative):
     np.testing.assert_allclose(df[1], (A @ x - b) * (x == lower), atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_derivative_by_differences_stays_inside():
     @jax.custom_vjp
     def square(x):
@@ -269,6 +278,7 @@ def test_a_derivative_by_differences_stays_inside():
     np.testing.assert_allclose(gradient, [1, 1, 0], atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_variables(kind):
     sharding = NamedSharding(jax.make_mesh((4,), ("i",), (kind,)), PartitionSpec("i"))
@@ -279,6 +289,7 @@ def test_sharded_variables(kind):
     np.testing.assert_allclose(result.x, np.clip(np.asarray(target), -1, 1), atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "hz"])
 def test_the_optax_face_enters_the_box_and_stays(dtype, method):
     A, b, lower, upper = random_box(12, 1)

@@ -50,6 +50,7 @@ def separable(p, centre):
     return jnp.sum((1 + centre**2) * r**2 + r**4) + jnp.sum((p["b"] - 1) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "hz", "m2cg"])
 def test_sharded_parameters_stay_sharded(method, put):
     centre = put(np.random.default_rng(0).normal(size=(8, 400)), None, "devices")
@@ -64,6 +65,7 @@ def test_sharded_parameters_stay_sharded(method, put):
     )
 
 
+@pytest.mark.long
 def test_the_optax_face_and_derivatives_stay_sharded(put):
     centre = put(np.random.default_rng(0).normal(size=(8, 400)), None, "devices")
     start = {"w": jnp.zeros_like(centre), "b": put(np.zeros(3))}
@@ -81,6 +83,7 @@ def test_the_optax_face_and_derivatives_stay_sharded(put):
     assert_sharded_like(end, centre)
 
 
+@pytest.mark.long
 def test_a_few_sharded_parameters_work_with_the_dense_matrix(put):
     centre = put(np.arange(8.0), "devices")
     result = jaxcg.minimize(
@@ -104,6 +107,7 @@ def test_sharded_data_costs_only_the_sum_of_the_gradient(put):
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pooled", [False, True], ids=["vmap", "minimize_many"])
 def test_a_sharded_batch_stays_sharded(pooled, put):
     x0s, a = put(np.zeros((64, 2)), "devices"), put(np.linspace(0.5, 2, 64), "devices")
@@ -119,6 +123,7 @@ def test_a_sharded_batch_stays_sharded(pooled, put):
     assert_sharded_like(results.x, x0s)
 
 
+@pytest.mark.long
 def test_it_runs_inside_shard_map(put):
     def solve(a):
         return jaxcg.minimize(rosenbrock, jnp.zeros(2), a[0]).x[:1]
@@ -128,6 +133,7 @@ def test_it_runs_inside_shard_map(put):
     np.testing.assert_allclose(jax.jit(sharded)(a), a)
 
 
+@pytest.mark.long
 def test_two_processes_solve_one_problem():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

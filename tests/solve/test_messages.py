@@ -24,6 +24,7 @@ EXTRAS = {
 }
 
 
+@pytest.mark.long
 def test_each_problem_of_a_batch_names_its_own_cause_and_variable():
     def fun(p, index):
         others = jnp.sum(p["a"] ** 2) + jnp.sum(p["w"].at[1, 0].set(0) ** 2)
@@ -48,6 +49,7 @@ def test_a_gtol_below_the_rounding_is_named():
     assert "gtol" in result.message and "float64" in result.message and "kink" not in result.message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "choice", "advice"),
     [

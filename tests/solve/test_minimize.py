@@ -32,6 +32,7 @@ def test_it_solves_a_linear_system_and_reports_true_evaluations(n):
     assert rough.nfev <= rough.nit + 4, "one call per iteration, while values show a quadratic"
 
 
+@pytest.mark.long
 def test_it_agrees_with_scipy_and_prints_nothing(capfd):
     result = jaxcg.minimize(rosenbrock, np.zeros(6), 0.7)
     expected = scipy.optimize.minimize(
@@ -66,6 +67,7 @@ def test_a_start_may_be_written_plainly(x0, expected):
     assert all(leaf.dtype == "float32" for leaf in jax.tree.leaves(result.x))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("leaves", "loss"),
     [
@@ -90,6 +92,7 @@ def test_each_leaf_keeps_its_dtype(leaves, loss, method):
     np.testing.assert_allclose(np.array(result.x, float), np.pi, rtol=4 * eps)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [1, 80])
 def test_complex_leaves_work_beside_real_ones(n, dtype):
     def fun(p):
@@ -131,6 +134,7 @@ def test_args_may_be_bare_or_static():
     assert jaxcg.minimize(fun, 0.0, ("squares", jnp.exp, 3, 2.0)).x == pytest.approx(np.log(2))
 
 
+@pytest.mark.long
 def test_the_gradient_may_be_supplied_in_either_way():
     def on_host(x):
         shapes = (jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(x.shape, float))
@@ -152,6 +156,7 @@ def test_the_gradient_may_be_supplied_in_either_way():
         np.testing.assert_allclose(result.x, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "hz", "ahybridm", "daniel"])
 @pytest.mark.parametrize("limit", ["maxiter", "maxfev"])
 def test_at_any_limit_the_result_is_the_best_point_seen(method, limit):
@@ -180,6 +185,7 @@ def test_at_any_limit_the_result_is_the_best_point_seen(method, limit):
                 assert limit in result.message and used >= most - 2
 
 
+@pytest.mark.long
 def test_gtol_alone_decides_success(dtype):
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.arange(2.0, 42.0) * x)
@@ -190,6 +196,7 @@ def test_gtol_alone_decides_success(dtype):
     np.testing.assert_allclose(result.x, np.log(np.arange(2, 42)), rtol=np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.long
 def test_under_vmap_each_problem_gets_what_it_gets_alone(dtype):
     def solve(x0, c, gtol, maxiter):
         return jaxcg.minimize(lambda x, c: c * rosenbrock(x), x0, c, gtol=gtol, maxiter=maxiter)
@@ -214,6 +221,7 @@ def test_under_vmap_each_problem_gets_what_it_gets_alone(dtype):
         np.testing.assert_allclose(results.x[i], alone(*(a[i] for a in inputs)).x, atol=1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "hz"])
 def test_it_runs_under_debug_nans_and_without_jit(method):
     seen = []
@@ -230,6 +238,7 @@ def test_it_runs_under_debug_nans_and_without_jit(method):
     assert result.success and len(seen) >= result.nfev
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_a_healthy_solve_runs_and_resumes_under_debug_infs(transform):
     def solve(x0, state, maxiter):

@@ -75,6 +75,7 @@ def check(result, features, seen, capsys):
         np.testing.assert_allclose(result.aux, TARGETS)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_the_features_work_together_in_each_setting(setting, capsys):
     seen, many = [], setting == "minimize_many"
@@ -83,6 +84,7 @@ def test_the_features_work_together_in_each_setting(setting, capsys):
     check(run(setting, solve), features, seen, capsys)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", ["minimize_many", "explicit mesh"])
 def test_without_a_callback_they_work_in_slices(setting, capsys):
     features, many = ["progress", "history", "has_aux", "preconditioner"], "many" in setting

@@ -40,6 +40,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "gtol"), [("float32", None), ("float64", 1e-7)], indirect=["dtype"]
 )
@@ -51,6 +52,7 @@ def test_the_minimum_is_found_and_lies_exactly_on_its_bound(name, dtype, gtol):
     np.testing.assert_allclose(result.x, answer, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_batch_of_counting_fits_takes_few_more_calls_than_with_a_small_bound(dtype):
     counts = np.random.default_rng(0).poisson([3, 40, 0.2, 1], (60, 4)).astype(float)
     at_zero, above = (
@@ -105,6 +107,7 @@ def test_a_limit_on_calls_leaves_one_to_land_with():
         assert result.fun == pytest.approx(float(CASES["root"][0](result.x)), rel=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_the_derivative_of_a_solution_is_finite_on_such_a_bound(derivative):
     def solve(c):
@@ -136,6 +139,7 @@ def test_scipys_bounds_fit_an_image():
     np.testing.assert_array_equal(result.x, lower.reshape(2, 3))
 
 
+@pytest.mark.long
 def test_the_state_of_a_flax_module_bounds_the_module():
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     lower = jax.tree.map(lambda a: jnp.full_like(a, a.ndim), nnx.state(model))

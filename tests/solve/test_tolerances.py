@@ -17,6 +17,7 @@ from tests.common import rosenbrock
 START = np.array([-1.2, 1.0, -1.2, 1.0])
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("lenient")
 def test_ftol_trades_accuracy_for_calls():
     model = images.tv_deblurring()
@@ -28,6 +29,7 @@ def test_ftol_trades_accuracy_for_calls():
     assert results[0].nfev < results[1].nfev < 0.6 * whole.nfev
 
 
+@pytest.mark.long
 def test_either_tolerance_suffices_and_each_problem_may_have_its_own():
     fun = lambda x: 1 + jnp.sum(np.geomspace(1, 1e3, 50) * (x - 1) ** 4)
     tolerances = {"gtol": np.array([1.0, 0, 0]), "ftol": np.array([0, 1e-2, 1e-9])}
@@ -39,6 +41,7 @@ def test_either_tolerance_suffices_and_each_problem_may_have_its_own():
     assert results.nfev[1] < results.nfev[2]
 
 
+@pytest.mark.long
 def test_short_steps_against_a_wall_do_not_meet_ftol():
     result = jaxcg.minimize(lambda x: jnp.where(x[0] > 1, jnp.inf, -x.sum()), [0, 0], ftol=1e-3)
     assert result.status == Status.NO_PROGRESS and "wall" in result.message
@@ -52,6 +55,7 @@ def clock(monkeypatch):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: next(ticks)))
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("clock", "driver")
 def test_a_solve_that_runs_out_of_time_resumes_as_if_it_had_not():
     whole = jaxcg.minimize(rosenbrock, START, gtol=1e-8)
@@ -63,6 +67,7 @@ def test_a_solve_that_runs_out_of_time_resumes_as_if_it_had_not():
     assert jaxcg.minimize(rosenbrock, START, gtol=1e-8, maxtime=1e6).success
 
 
+@pytest.mark.long
 def test_a_batch_out_of_time_gives_true_values_for_every_problem():
     starts = np.outer(np.arange(1, 6), START)
     results = jaxcg.minimize_many(rosenbrock, starts, gtol=1e-8, maxtime=0, in_flight=2)

@@ -58,6 +58,7 @@ def test_a_timed_row_has_the_counts_of_a_plain_solve():
     assert np.isfinite([row.seconds, row.compile_seconds]).all()
 
 
+@pytest.mark.long
 def test_the_euclidean_test_stops_at_the_first_iterate_that_passes():
     (problem,) = study.scalable(100, ["raydan_1"])
     gradients = []

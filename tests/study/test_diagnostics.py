@@ -40,6 +40,7 @@ def linear_cg():
         g, d = new, -new + beta * d
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1.0, 1e120])
 def test_diagnostics_are_those_of_linear_cg(scale):
     g, d, alpha, beta = map(np.array, zip(*linear_cg(), strict=True))

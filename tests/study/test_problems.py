@@ -28,6 +28,7 @@ def evaluate_all():
     return lambda name, x: jax.device_get(both(starts | {name: np.array(x)})[name])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", named(study.scalable(N)))
 def test_scipy_reaches_each_stated_minimum(name, evaluate_all):
     (problem,) = study.scalable(N, [name])
@@ -98,6 +99,7 @@ def test_starts_become_floats_and_keep_their_precision():
     assert tree.perturbed(0).x0["w"].dtype == np.float32
 
 
+@pytest.mark.long
 def test_cutest_is_the_benchmark_set_and_leaves_sif2jax_importable():
     before = sys.modules.get("sif2jax")
     problems = {p.name: p for p in study.cutest()}

@@ -96,6 +96,7 @@ def test_a_torn_last_line_is_dropped(run, path, kept, again):
     assert list(study.load(path).fun) == [0, 1, 4]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change",
     [
@@ -173,6 +174,7 @@ def test_rows_are_run_again_just_when_the_traced_problem_changes(run, make):
         assert Log.calls == runs
 
 
+@pytest.mark.long
 def test_rows_are_run_again_when_a_rule_reads_a_new_value(path):
     methods = {"mine": lambda step: Log.factor * step.gy / step.dy}
     for Log.factor, lines in (1.0, 2), (1.0, 2), (0.5, 3):

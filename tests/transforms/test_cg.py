@@ -33,6 +33,7 @@ def test_it_replaces_lbfgs_and_stays_at_the_minimum_long_after(method, dtype):
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.long
 def test_the_state_holds_the_new_value_and_gradient_and_keeps_its_types(dtype):
     optimizer, x = jaxcg.cg(), jnp.zeros(6)
     first = optimizer.init(x)
@@ -75,6 +76,7 @@ def test_an_uphill_direction_gives_no_step_and_says_so():
     assert not step.any() and state.outcome == Outcome.FAILED
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "after",
     [
@@ -164,6 +166,7 @@ def test_parameters_may_have_the_names_of_our_fields():
     np.testing.assert_allclose(jax.tree.leaves(x), [0, 1, 2], atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "dtypes", [("float32", "float64"), ("bfloat16", "float32"), ("float16",) * 2]
 )

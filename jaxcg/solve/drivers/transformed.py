@@ -99,6 +99,11 @@ def can_be_one_kernel(work: PyTree) -> bool:
 
 
 def _whole(job: Job) -> Result:
+    if not (mesh := jax.sharding.get_abstract_mesh()).empty and mesh.explicit_axes:
+        # `vmap` cannot spread an array over the mesh unless it is on it.
+        is_off = lambda a: not isinstance(a, jax.Ref) and jax.typeof(a).sharding.mesh.empty
+        job = jax.tree.map(lambda a: jax.sharding.reshard(a, jax.P()) if is_off(a) else a, job)
+
     def solve(job: Job) -> Result:
         carry = job.advance(job.begin(), None, RUNNING)
         return job.with_state(job.finish(carry), carry)

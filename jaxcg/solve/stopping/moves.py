@@ -61,9 +61,9 @@ def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> V
     def move(x: Array, g: Array, part: Array, s: Array, y: Array, *numbers: Array) -> Array:
         factor, usual, height, slight, most = numbers
         reach = jnp.where(abs(x) >= most, max(_LONG, 1 / k), 1 / k).astype(x.dtype)
-        # A variable at zero has no size, but its curvature gives it a width.
+        # A variable near zero has no size, but its curvature gives it a width.
         width = jnp.fmin(jnp.where(height > 0, height * _root(s, y), usual), usual)
-        size = jnp.where(abs(x) <= at.eps * width, width, abs(x))
+        size = jnp.where(abs(x) <= at.eps**0.5 * width, width, abs(x))
         is_saturated = (abs(y * x) < k * abs(g * s)) & (abs(g * x) < slight) & (abs(s) < abs(x))
         return jnp.where(
             is_saturated, -_PUSH * x, part * jnp.maximum(reach * size, factor * abs(s))

@@ -146,7 +146,8 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight, supplied: bool) 
     # Along a convex line the slopes foretell the value to within half of the turn.
     noise = jnp.maximum(old.noise, jnp.maximum(abs(new.miss) - abs(new.turn) / 2, at.rounding))
     # An adaptive ODE solver's slope is off at every length, but a long move's turn would hide that.
-    off = jnp.where(old.was_numb, jnp.minimum(abs(old.bias) * new.length, new.drop), 0)
+    is_off = old.was_numb & (old.rise > SWAMP * at.rounding)
+    off = jnp.where(is_off, jnp.minimum(abs(old.bias) * new.length, new.drop), 0)
     if not supplied:
         noise = jnp.maximum(noise, off)
         is_numb |= _is_biased(old, new) & (abs(new.miss) > new.drop / SWAMP + at.rounding)
@@ -160,8 +161,10 @@ def _is_biased(old: Probes, new: Reading) -> Scalar:
 def _passes(
     probes: Probes, new: Reading, at: Sight, tries: Scalar, has_turned: Scalar, is_shortest: Scalar
 ) -> Scalar:
+    # Where a constant hides the whole descent, stalls come early and prove little.
+    is_blind = is_unseen(probes, new, at) & (at.fall < stride(at.eps) * at.rounding)
     allowed = jnp.where(
-        tries > 0, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0)
+        (tries > 0) & ~is_blind, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0)
     )
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)

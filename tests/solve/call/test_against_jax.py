@@ -119,6 +119,7 @@ def changes(s, random):
     yield "an operation and a shape"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("part", range(2))
 def test_value_and_gradient_are_those_of_jax(part):
     # Between them the parts hold every term. The second passes the settings in `args`.

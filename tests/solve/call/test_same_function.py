@@ -18,6 +18,7 @@ import jaxcg
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.mark.long
 def test_a_jitted_fun_tells_which_argument_was_the_array():
     fun, two = jax.jit(lambda x, a, b: (x - a - 10 * b) ** 2), jnp.asarray(2.0)
     assert jaxcg.minimize(fun, 0.0, (two, 1.0)).x == pytest.approx(12)
@@ -34,6 +35,7 @@ def test_a_new_rule_for_a_function_of_jax_is_seen():
         assert result.jac == -6 * slope
 
 
+@pytest.mark.long
 def test_a_setting_that_changes_random_numbers_is_seen():
     def draw():
         return jax.random.normal(jax.random.key(0), (3,))
@@ -55,6 +57,7 @@ def test_an_ode_is_fitted_to_several_trajectories():
     assert result.success and result.x == pytest.approx(0.7, rel=1e-5)
 
 
+@pytest.mark.long
 def test_an_objective_may_work_in_float64_inside_a_float32_solve():
     def fun(x):
         with jax.enable_x64():
@@ -67,6 +70,7 @@ def test_an_objective_may_work_in_float64_inside_a_float32_solve():
     np.testing.assert_allclose(result.x, [0.25, 0.5], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_float64_solve_runs_inside_a_float32_jit():
     def solve(centre):
         with jax.enable_x64():
@@ -77,6 +81,7 @@ def test_a_float64_solve_runs_inside_a_float32_jit():
         np.testing.assert_allclose(jax.jit(solve)(3.0), 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 110])
 def test_an_objective_may_average_over_the_batch(size):
     A = np.random.default_rng(0).normal(size=(400, size))
@@ -87,6 +92,7 @@ def test_an_objective_may_average_over_the_batch(size):
     np.testing.assert_allclose(jax.vmap(solve, axis_name="i")(np.array([1.0, 5.0])), 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("index", [1, 7])
 def test_checkify_reports_an_index_out_of_range(index):
     def solve(i):
@@ -96,6 +102,7 @@ def test_checkify_reports_an_index_out_of_range(index):
     assert ("out-of-bounds" in (error.get() or "")) == (index == 7)
 
 
+@pytest.mark.long
 def test_special_functions_with_rules_and_loops_solve():
     def fun(x, special=jax.scipy.special):
         return special.logsumexp(x) + ((special.hyp1f1(1.0, 2.0, x) - 2) ** 2).sum()
@@ -132,6 +139,7 @@ def test_python_objects_made_inside_the_objective_compile_nothing_again(fun, com
     assert len(compilations) == (fun is by_callback_in_a_branch)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", [jax.nn.logsumexp, lambda x: jax.nn.softmax(x)[0]])
 def test_a_second_gradient_through_the_rules_of_jax_compiles_nothing(term, compilations):
     def first(c):
@@ -144,6 +152,7 @@ def test_a_second_gradient_through_the_rules_of_jax_compiles_nothing(term, compi
     assert not compilations
 
 
+@pytest.mark.long
 def test_a_gradient_sees_a_rule_that_changes_only_the_second_derivative():
     for curvature in 1.0, 3.0:
         slope = jax.custom_jvp(lambda x: x)
@@ -157,6 +166,7 @@ def test_a_gradient_sees_a_rule_that_changes_only_the_second_derivative():
         assert jax.grad(argmin)(2.0) == pytest.approx(1 / curvature)
 
 
+@pytest.mark.long
 def test_an_objective_may_read_a_reference():
     centre = jax.new_ref(jnp.ones(2))
 
@@ -181,6 +191,7 @@ def test_an_objective_may_count_its_calls_in_a_reference():
     assert result.success and calls[...] == result.nfev
 
 
+@pytest.mark.long
 def test_a_solve_exports_for_any_length_of_the_data():
     def mean(data):
         return jaxcg.minimize(lambda x: jnp.sum((x[:, None] - data) ** 2), np.zeros(2)).x

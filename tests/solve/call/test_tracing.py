@@ -176,6 +176,7 @@ def test_a_python_number_inside_a_loop_or_a_branch_is_seen():
         np.testing.assert_allclose(jaxcg.minimize(fun, np.zeros(2), gtol=1e-9).x, centre)
 
 
+@pytest.mark.long
 def test_a_batch_sees_a_change_too():
     fun, _, change = ROUTES["class attribute"]()
     for centre in 1.0, 5.0:
@@ -183,6 +184,7 @@ def test_a_batch_sees_a_change_too():
         np.testing.assert_allclose(jaxcg.minimize_many(fun, np.zeros((3, 2))).x, centre)
 
 
+@pytest.mark.long
 def test_a_rule_a_restart_and_a_preconditioner_are_traced_like_fun(compilations):
     settings = Slots({"beta": 1.0, "period": 100, "scale": 1.0})
 
@@ -241,6 +243,7 @@ def test_numbers_and_numpy_arrays_in_args_may_be_used_as_jax_arrays(centre, args
     np.testing.assert_allclose(result.x, expected)
 
 
+@pytest.mark.long
 def test_a_jitted_fun_follows_the_rule_of_jit():
     shift = Slots(0.0)
     fun = jax.jit(lambda x, c, A: square(x, c + A + shift.c))
@@ -259,6 +262,7 @@ def test_fun_is_traced_once_for_each_call():
         jaxcg.minimize(fun, np.zeros(2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chosen", [None, "bfloat16"])
 def test_matrix_products_are_at_full_precision_unless_the_user_chose(chosen):
     def solve(A):

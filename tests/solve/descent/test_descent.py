@@ -13,7 +13,7 @@ from jaxcg.direction import Direction
 from jaxcg.solve.descent import searching, state
 from jaxcg.solve.descent.progress import Obstacle
 from jaxcg.solve.descent.stepping import Parts
-from jaxcg.solve.descent.trial import Terms
+from jaxcg.solve.descent.trial import Answer, Trial
 from tests.common import bowl, spd
 
 A, EPS, YES = spd(3, 30), float(np.finfo(float).eps), np.True_
@@ -37,10 +37,10 @@ def parts(index):
 
 
 @jax.jit
-def trip(index, before, terms, point):
-    x = [jnp.where(terms.is_foreign, point, searching.next_point(before, YES, ~YES)[0])]
-    trial = searching.evaluate(parts(index), before, x, YES, ~YES)
-    return searching.advance(parts(index), before, trial, terms, YES, ~YES)[0]
+def trip(index, before, answer, point):
+    x = [jnp.where(answer.is_foreign, point, searching.next_point(before, YES, ~YES)[0])]
+    trial = Trial(x, *parts(index).objective.evaluate(x)[:2], before.unit, [])
+    return searching.advance(parts(index), before, trial, answer._replace(scales=x), YES, ~YES)[0]
 
 
 @functools.cache
@@ -48,7 +48,7 @@ def stalled(name):
     index = list(SHAPES).index(name)
     now = state.start([jnp.ones(3)], parts(index).objective, parts(index).direction)
     for _ in range(300):
-        now = trip(index, now, Terms(), np.zeros(3))
+        now = trip(index, now, Answer(), np.zeros(3))
         if now.progress.settled >= 1:
             return now
     raise AssertionError("The descent never stalled.")
@@ -68,14 +68,14 @@ def test_it_records_what_stood_in_its_way(name, obstacle):
 
 def test_a_foreign_trial_costs_a_call_and_changes_nothing_else():
     before = stalled("bowl")
-    after = trip(0, before, Terms(is_foreign=YES), np.full(3, 5.0))
+    after = trip(0, before, Answer(is_foreign=YES), np.full(3, 5.0))
     assert after.nfev == before.nfev + 1
     jax.tree.map(np.testing.assert_array_equal, after._replace(nfev=before.nfev), before)
 
 
 def test_after_a_jump_it_starts_again_and_keeps_the_point_that_it_left():
     before = stalled("bowl")
-    after = trip(0, before, Terms(YES, YES, 0.1), np.full(3, 5.0))
+    after = trip(0, before, Answer(YES, YES, 0.1), np.full(3, 5.0))
     np.testing.assert_array_equal(after.x[0], 5)
     np.testing.assert_array_equal(after.best.x[0], before.x[0])
     assert after.progress.settled == 0 and after.direction.slope < 0

@@ -46,6 +46,7 @@ def test_the_answer_and_its_multipliers_do_not_depend_on_scales(dtype):
         )
 
 
+@pytest.mark.long
 def test_a_watched_solve_shows_the_true_problem_counts_its_calls_and_resumes(capsys):
     (fun, values), seen = recorded(hs71), []
     options = {"history": 200, "callback": seen.append, "progress": True}
@@ -75,6 +76,7 @@ def test_limits_hold_over_all_rounds():
         assert solve(maxfev=1000, maxiter=most // 2).nit == most // 2
 
 
+@pytest.mark.long
 def test_the_objective_is_compiled_once():
     fun = lambda x, scales: jnp.log1p(hs71(x, scales))
     text = jax.jit(lambda: solve(fun, gtol=1e-6).x).lower().compile().as_text()
@@ -90,6 +92,7 @@ def nearest(target, radius, **options):
     return jaxcg.minimize(distance, jnp.zeros(3), target, constraints=rule, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 1e-9])
 def test_a_batch_has_active_and_idle_constraints(gtol):
     targets = np.array([[3.0, 0, 4], [0.1, 0.2, 0.2]])
@@ -99,6 +102,7 @@ def test_a_batch_has_active_and_idle_constraints(gtol):
     np.testing.assert_allclose(results.multipliers, [1.5, 0], atol=1e-8)
 
 
+@pytest.mark.long
 def test_minimize_many_tells_each_problem_its_own_status():
     rule = Constraint(lambda x, radius: x @ x - radius, upper=0.0)
     radii = np.array([1.0, -1.0, 4.0, 9.0, 50.0])
@@ -133,6 +137,7 @@ def test_a_start_where_every_slope_is_zero_and_a_fall_without_end():
     assert solve([2.0, -1.0, 0.0]).status == Status.UNBOUNDED
 
 
+@pytest.mark.long
 def test_many_constraints_need_no_jacobian():
     y = np.linspace(0, 1, 300) + 0.1 * np.random.default_rng(0).normal(size=300)
     rising = Constraint(lambda x, _: jnp.diff(x), lower=0.0)
@@ -155,6 +160,7 @@ def test_scipys_forms():
     np.testing.assert_allclose(result.x, [1, 2, -3, np.log(np.expm1(4))], rtol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_by_args_and_by_a_limit(derivative):
     def both(answer):

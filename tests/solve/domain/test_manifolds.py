@@ -35,6 +35,7 @@ def test_fun_sees_only_the_sphere_and_the_solve_resumes(dtype):
     np.testing.assert_allclose(norms, 1, rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("imaginary", [0, 1j])
 def test_gtol_and_jac_refer_to_the_gradient_along_orthonormal_columns(imaginary):
     skew, weights = RANDOM.normal(size=(20, 20)), np.array([3.0, 2, 1])
@@ -56,6 +57,7 @@ def test_gtol_and_jac_refer_to_the_gradient_along_orthonormal_columns(imaginary)
     assert result.fun == pytest.approx(weights @ np.linalg.eigvalsh(H)[:3])
 
 
+@pytest.mark.long
 def test_each_part_of_a_tree_has_its_own_set(dtype):
     x0 = {"rows": np.ones((2, 2)), "shares": np.zeros(4), "free": 0.0, "own": {"a": 1.0, "b": 0.0}}
     target = {"rows": np.array([[3.0, 4], [0, -2]]), "shares": np.array([0.9, 0.5, -1, 0.1])}
@@ -76,6 +78,7 @@ def test_each_part_of_a_tree_has_its_own_set(dtype):
     np.testing.assert_allclose([at.x["shares"].sum() for at in seen], 1, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_batch_is_projected_onto_the_edges_of_the_simplex(dtype):
     targets = np.random.default_rng(0).normal(size=(50, 6))
     levels = ((np.cumsum(-np.sort(-targets), axis=1) - 1) / np.arange(1, 7)).max(axis=1)
@@ -94,6 +97,7 @@ def test_a_map_may_move_the_points_of_its_set():
     np.testing.assert_allclose(result.x, [20, 0.5])
 
 
+@pytest.mark.long
 def test_a_simplex_with_bounds_and_a_constraint_in_a_batch():
     targets = np.array([[2.0, 0.3, 0.1, -1], [0.25, 0.25, 0.25, 0.25]])
     results = jaxcg.minimize_many(
@@ -109,6 +113,7 @@ def test_a_simplex_with_bounds_and_a_constraint_in_a_batch():
     np.testing.assert_allclose(results.x, [[0.5, 0.25, 0.25, 0], targets[1]], atol=1e-8)
 
 
+@pytest.mark.long
 def test_the_derivative_of_an_eigenvector():
     def ours(t):
         fun = lambda x: x @ (A + t * jnp.diag(jnp.arange(20.0))) @ x
@@ -120,6 +125,7 @@ def test_the_derivative_of_an_eigenvector():
     np.testing.assert_allclose(jax.jacrev(ours)(0.0), [*wanted, change[0]], atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_traced_start_that_cannot_be_mapped_is_not_finite():
     solve = lambda x: jaxcg.minimize(jnp.sum, x, manifold=sphere(), gtol=1e-6).status
     assert jax.vmap(solve)(jnp.array([[0.0, 0], [1, 0]])).tolist() == [Status.NOT_FINITE, 0]

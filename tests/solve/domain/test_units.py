@@ -30,12 +30,14 @@ def test_a_limit_holds_in_any_unit(dtype):
         )
 
 
+@pytest.mark.long
 def test_a_large_price_hides_no_other_variable(dtype):
     for price in np.geomspace(1, 1e12, 13).tolist():
         fun, rule = lambda x, p: p * x[0] + (x[1] - 3) ** 2, Constraint(lambda x, _: x[0], lower=0)
         assert_at(jaxcg.minimize(fun, [1, 0], price, constraints=rule), [0, 3])
 
 
+@pytest.mark.long
 def test_a_derivative_does_not_depend_on_units(dtype):
     @jax.jit
     @jax.jacfwd
@@ -47,6 +49,7 @@ def test_a_derivative_does_not_depend_on_units(dtype):
         np.testing.assert_allclose(answer(s, a), [0.75, 0.25], rtol=1e-4, err_msg=(s, a))
 
 
+@pytest.mark.long
 def test_a_line_within_bounds_is_followed_from_any_start(dtype):
     given = {"bounds": Bounds(0, 9), "constraints": Constraint(jnp.sum, 6, 6)}
     result = jaxcg.minimize(jnp.prod, [1, 1], **given)
@@ -55,6 +58,7 @@ def test_a_line_within_bounds_is_followed_from_any_start(dtype):
         assert_at(jaxcg.minimize(lambda x: x[1], start, **given), [6, 0])
 
 
+@pytest.mark.long
 def test_traced_limits_that_cross_are_named():
     solve = lambda low, high: jaxcg.minimize(
         lambda x: x @ x, jnp.ones(2), constraints=Constraint(jnp.sum, low, high), gtol=1e-6
@@ -68,6 +72,7 @@ def test_a_simplex_with_no_room_is_infeasible():
     assert result.status == Status.INFEASIBLE
 
 
+@pytest.mark.long
 def test_a_box_neither_collapses_nor_runs_away(dtype):
     for side in np.geomspace(1e-3, 0.2, 8).tolist():
         area, volume = lambda x: 2 * x[0] ** 2 + 4 * x[0] * x[1], lambda x: x[0] ** 2 * x[1]
@@ -81,6 +86,7 @@ def test_a_box_neither_collapses_nor_runs_away(dtype):
         assert_at(result, [2, 1, 1], side)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 1e-4])
 def test_a_saddle_of_the_violation_is_not_infeasible(gtol, dtype):
     for gap in 0.01, 4.0, 400.0:
@@ -97,6 +103,7 @@ def test_a_share_may_be_far_below_the_others(dtype):
         assert_at(result, np.exp(-costs) / np.exp(-costs).sum())
 
 
+@pytest.mark.long
 def test_a_controller_succeeds_at_each_step_until_it_has_settled(dtype):
     path = lambda u, s: s + 0.3 * jnp.cumsum(u)
     cost = lambda u, s: jnp.sum((path(u, s) - 2) ** 2) + 0.1 * u @ u
@@ -109,6 +116,7 @@ def test_a_controller_succeeds_at_each_step_until_it_has_settled(dtype):
     assert s == pytest.approx(2)
 
 
+@pytest.mark.long
 def test_a_constraint_that_is_coarser_than_its_slope_is_met_to_its_noise(dtype):
     for target in 1e-3, 1e-5, 1e-7:
         rule = Constraint(lambda x, t=target: jnp.exp(x[0]) - 1 - t, 0, 0)
@@ -116,6 +124,7 @@ def test_a_constraint_that_is_coarser_than_its_slope_is_met_to_its_noise(dtype):
         assert_at(result, [np.log1p(target), 1])
 
 
+@pytest.mark.long
 def test_the_least_eigenvalues_are_found_at_any_scale(dtype):
     random, D = np.random.default_rng(0), np.diag([1.0, 2, 5, 6, 7])
     for scale in np.geomspace(1e-9, 1e9, 20):
@@ -132,6 +141,7 @@ def test_a_constraint_without_a_slope_is_named():
     assert result.status == Status.NOT_FINITE and "slope of constraints[1] is NaN" in result.message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "domain", [{"constraints": Constraint(lambda x, _: x.sum(), 1, 1)}, {"manifold": simplex()}]
 )
@@ -145,6 +155,7 @@ def test_a_failed_problem_can_be_masked_out_of_a_derivative(domain):
     assert jax.grad(total)(1.0) == pytest.approx(0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "domain", [{"constraints": Constraint(lambda x: x**2, upper=4)}, {"manifold": stiefel()}]
 )
@@ -156,6 +167,7 @@ def test_rows_may_be_sharded(domain):
     assert_at(result, np.eye(8, 2) * (1 if "manifold" in domain else 2))
 
 
+@pytest.mark.long
 def test_many_leaves_are_mapped_together_and_a_long_list_gets_advice():
     def operations(count):
         solve = lambda x: jaxcg.minimize(lambda x: jnp.stack(x).sum(), x, manifold=sphere()).x

@@ -30,6 +30,7 @@ def test_the_drivers_take_the_same_steps_and_resume_each_other(bounds, request):
     chex.assert_trees_all_equal_shapes_and_dtypes(ours.state, theirs.state)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("driver")
 def test_a_plain_call_follows_devices_as_jit_does():
     first, second = jax.devices()[1:3]
@@ -50,6 +51,7 @@ def test_a_plain_call_solves_under_a_transfer_guard():
     assert result.success
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("driver")
 def test_a_callback_runs_under_the_settings_of_its_caller():
     seen = set()

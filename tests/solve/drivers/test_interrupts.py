@@ -56,6 +56,7 @@ def test_ctrl_c_stops_a_batch_with_a_result_for_each_problem():
     np.testing.assert_allclose(results.fun, jax.vmap(rosenbrock)(results.x))
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("accelerator")
 def test_the_length_of_a_slice_changes_nothing(monkeypatch):
     def solve():

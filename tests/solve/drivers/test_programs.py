@@ -17,6 +17,7 @@ def ridge(x, penalty):
     return jnp.sum((x - 1) ** 2.0 + penalty * x**2 + 0 * jax.nn.softplus(x))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "call",
     [
@@ -38,6 +39,7 @@ def test_a_sweep_of_penalties_compiles_once(call, compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_a_new_callback_or_a_new_but_equal_method_compiles_nothing(compilations):
     for _ in range(3):
         seen = []
@@ -54,6 +56,7 @@ def test_a_new_callback_or_a_new_but_equal_method_compiles_nothing(compilations)
     assert not compilations
 
 
+@pytest.mark.long
 def test_a_second_gradient_compiles_nothing(compilations):
     gradient = jax.grad(lambda p: jaxcg.minimize(lambda x: ridge(x, p), np.zeros(3)).x[0])
     gradient(1.0)
@@ -77,6 +80,7 @@ def test_a_failed_call_changes_no_later_one(compilations):
     assert not compilations
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [np.ones, jnp.ones], ids=["numpy", "jax"])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_no_data_is_kept(make, wrap):
@@ -135,6 +139,7 @@ def test_a_new_formula_size_or_tree_compiles_only_itself_and_a_resume_nothing(co
         np.testing.assert_allclose(np.concatenate(jax.tree.leaves(result.x), axis=None), 1.25)
 
 
+@pytest.mark.long
 def test_a_closed_over_tracer_does_not_leak():
     def argmin(theta):
         held = (theta, 2.0)

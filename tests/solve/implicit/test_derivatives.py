@@ -10,6 +10,7 @@ import jaxcg
 from tests.common import rosenbrock, spd
 
 
+@pytest.mark.long
 def test_a_closed_over_parameter_has_derivatives_in_every_mode(dtype):
     def argmin(theta):
         return jaxcg.minimize(lambda x: (x - theta**2) ** 2, 0.0).x
@@ -23,6 +24,7 @@ def test_a_closed_over_parameter_has_derivatives_in_every_mode(dtype):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [4, 150], ids=["factored", "iterative"])
 def test_ridge_regression_matches_its_closed_form(n):
     A, b = spd(n, 50), np.cos(np.arange(n))
@@ -56,6 +58,7 @@ def test_a_nonlinear_solution_has_the_right_second_derivative_and_ignores_the_st
     assert not jax.jacrev(solution, 1)(2.0, jnp.zeros(2)).any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [1, 40])
 def test_complex_variables_have_derivatives(n):
     def moment(c):
@@ -70,6 +73,7 @@ def test_complex_variables_have_derivatives(n):
     assert jax.grad(moment)(1 + 2j) == pytest.approx(d_real - 1j * d_imag)
 
 
+@pytest.mark.long
 def test_a_preconditioner_may_depend_on_the_parameter():
     def argmin(t):
         return jaxcg.minimize(
@@ -79,6 +83,7 @@ def test_a_preconditioner_may_depend_on_the_parameter():
     assert jax.grad(argmin)(2.0) == pytest.approx(-1 / 8)
 
 
+@pytest.mark.long
 def test_after_a_failed_solve_derivatives_are_nan_unless_masked_out():
     def solve(a, maxiter):
         return jaxcg.minimize(rosenbrock, jnp.zeros(2), a, maxiter=maxiter)
@@ -96,6 +101,7 @@ def test_after_a_failed_solve_derivatives_are_nan_unless_masked_out():
     assert jax.grad(total)(2.0) == pytest.approx(1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [2, 50])
 def test_at_a_singular_hessian_x_has_no_derivative_but_the_value_does(n, dtype):
     def both(t):
@@ -109,6 +115,7 @@ def test_at_a_singular_hessian_x_has_no_derivative_but_the_value_does(n, dtype):
     assert np.isnan(dx) and df == pytest.approx(12, rel=1e-4)
 
 
+@pytest.mark.long
 def test_memory_holds_neither_a_hessian_nor_the_iterations():
     n = 20_000
 
@@ -150,6 +157,7 @@ decayed_on_host.defvjp(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "decayed", [decayed_by_odeint, decayed_by_diffrax, decayed_by_rule, decayed_on_host]
 )
@@ -166,6 +174,7 @@ def test_an_objective_with_only_a_reverse_rule_has_derivatives(decayed, lenient)
     assert jax.grad(outputs)(0.5) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("decayed", [lambda k: jnp.exp(-k), decayed_by_rule], ids=["plain", "rule"])
 @pytest.mark.parametrize("pooled", [False, True], ids=["vmap", "minimize_many"])
 def test_a_series_with_nan_can_be_masked_out_of_a_shared_parameter(decayed, pooled):
@@ -185,6 +194,7 @@ def test_a_series_with_nan_can_be_masked_out_of_a_shared_parameter(decayed, pool
     assert np.isnan(gradient(1.0, False))
 
 
+@pytest.mark.long
 def test_an_objective_with_a_while_loop_needs_and_works_with_a_forward_gradient():
     def fun(x, t):
         return (

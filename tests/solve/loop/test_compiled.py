@@ -41,6 +41,7 @@ def copies_on_a_rejected_trial(program):
     return re.findall(rf"f64\[[\d,]*{N}\]\S* copy\(", lines)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [1e-6, None])
 @pytest.mark.parametrize(
     ("options", "most"),
@@ -53,6 +54,7 @@ def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(opti
     assert not copies_on_a_rejected_trial(program)
 
 
+@pytest.mark.long
 def test_a_solve_of_constants_is_not_run_by_the_compiler():
     program = jax.jit(lambda: jaxcg.minimize(fun, np.zeros(3)).x).lower()
     assert "optimization_barrier" in program.as_text()
@@ -66,6 +68,7 @@ def test_a_batch_updates_its_dense_matrices_in_place():
     assert "f64[64,33,33]" in loop and not re.search(r"f64\[64,33,33\]\S* copy\(", loop)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [10, 3000, 10**6])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators_as_one_loop_with_no_host_call(platform, n):
@@ -86,6 +89,7 @@ def test_a_rule_pays_only_for_the_products_that_it_reads():
     assert sums("fr") < sums("hz")
 
 
+@pytest.mark.long
 def test_the_solver_does_no_more_for_many_like_leaves_than_for_few():
     def products(count):
         def solve(leaves):
@@ -100,6 +104,7 @@ def test_the_solver_does_no_more_for_many_like_leaves_than_for_few():
     assert 0 < products(200) <= products(12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "options"),
     [

@@ -28,6 +28,7 @@ def essentials(result):
     return result.x, result.fun, result.jac, result.nit, result.status
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [*STORED.values(), {"method": "hz"}])
 @pytest.mark.parametrize("gtol", [1e-8, None])
 def test_a_resumed_solve_goes_on_as_if_it_had_not_stopped(options, gtol):
@@ -130,6 +131,7 @@ def go_on_from(folder):
     np.save(Path(folder) / "ends", [result.x, optax_steps({}, 5, carry)[0]])
 
 
+@pytest.mark.long
 def test_both_states_survive_orbax_and_a_new_process(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "solver", jaxcg.minimize(rosenbrock, START, maxiter=6).state)
@@ -146,6 +148,7 @@ def by_path(tree):
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STORED)
 def test_states_stored_in_format_1_still_go_on(name):
     """Never write these files again: users hold states like them.
@@ -176,6 +179,7 @@ def test_states_stored_in_format_1_still_go_on(name):
     np.testing.assert_allclose(optax_steps(options, 3, carry)[0], end, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_states_stored_in_format_2_go_on_from_every_phase():
     """Never write this file again. Its default solves stopped in the phases that name them."""
     stored = pickle.loads(gzip.decompress((ROOT / "tests/data/format_2.pickle.gz").read_bytes()))
@@ -231,6 +235,7 @@ def test_states_stored_in_format_3_go_on(name):
     assert 0 < resumed.nfev - arrays["nfev"] < whole.nfev + 10
 
 
+@pytest.mark.long
 def test_pickles_of_the_first_release_open_and_go_on():
     """Never write this file again. Its solves and Optax loops have taken six steps."""
     stored = pickle.loads(gzip.decompress((ROOT / "tests/data/format_1.pickle.gz").read_bytes()))

@@ -8,6 +8,7 @@ from jaxcg import Status
 from tests.common import rosenbrock
 
 
+@pytest.mark.long
 def test_each_problem_gets_what_vmap_gives_it(dtype):
     def fun(x, a, sign):
         return sign * rosenbrock(x, a), x[0]
@@ -50,6 +51,7 @@ def test_in_axes_says_what_is_shared(in_axes):
     assert results.x["count"].tolist() == [2, 2, 2]
 
 
+@pytest.mark.long
 def test_it_is_differentiable_and_jittable():
     def total(centres, scale):
         return jaxcg.minimize_many(
@@ -75,6 +77,7 @@ def test_stragglers_do_not_hold_up_the_rest():
     assert len(trips) * 16 < 400 * int(results.nfev.max()) / 5
 
 
+@pytest.mark.long
 def test_memory_for_state_is_bounded_by_the_problems_in_flight():
     x0s = jax.ShapeDtypeStruct((100_000, 30), float)
     program = jax.jit(lambda x: jaxcg.minimize_many(rosenbrock, x)).lower(x0s).compile()

@@ -55,6 +55,7 @@ def test_a_callback_can_stop_the_solve(callback):
     assert (result.status, result.nit, result.success) == (Status.STOPPED, 4, False)
 
 
+@pytest.mark.long
 def test_under_vmap_each_problem_has_its_own_history_and_callbacks(capsys):
     seen = []
 
@@ -110,6 +111,7 @@ def test_a_callback_may_take_scipys_keyword():
     assert jaxcg.minimize(rosenbrock, START, callback=callback).nit == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_a_callback_sees_the_precision_of_the_solve(dtype):
     seen = []

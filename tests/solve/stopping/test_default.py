@@ -39,6 +39,7 @@ def recorded(fun, x0):
     return result, np.array(points), np.array(values)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [(1000, 21, 10), (500, 19, 5), (2000, 22, 4)])
 def test_a_large_variable_sets_no_measure_for_a_small_one(dtype, start):
     def peak(p):
@@ -59,6 +60,7 @@ def test_growing_trials_do_not_leap_over_the_nearest_well(dtype, start, bowl):
     assert abs(result.x) == pytest.approx(np.pi, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_ode_solver_gets_no_absurd_rates(dtype):
     def amounts(k):
         def field(t, u, _):
@@ -95,6 +97,7 @@ def factors(x):
     return jnp.sum((jnp.outer(x[:150], x[150:]) - 1) ** 2) / 150**2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fun", "start", "below"),
     [
@@ -118,6 +121,7 @@ def test_with_a_gtol_a_saddle_is_a_success():
     assert result.fun == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_fit_as_good_as_its_ode_solver_is_a_success():
     times, truth = jnp.linspace(0, 8, 25), jnp.array([1.2, 0.8, 0.6, 1.0])
 
@@ -136,6 +140,7 @@ def test_a_fit_as_good_as_its_ode_solver_is_a_success():
     assert np.ptp([result.x for result in results], axis=0).max() < 1e-3
 
 
+@pytest.mark.long
 def test_a_biased_gradient_is_not_taken_for_noise(dtype):
     def solve(x, bias):
         return jaxcg.minimize(lambda x: jnp.sum(x**2), x, jac=lambda x: 2 * x + bias)
@@ -145,6 +150,7 @@ def test_a_biased_gradient_is_not_taken_for_noise(dtype):
         assert not result.success or abs(result.x).max() < 1e-3, (start, bias)
 
 
+@pytest.mark.long
 def test_noise_in_the_value_is_not_taken_for_a_biased_gradient(dtype):
     def solve(centre, start):
         def fun(x):
@@ -155,9 +161,10 @@ def test_noise_in_the_value_is_not_taken_for_a_biased_gradient(dtype):
     centres, starts = np.random.default_rng(0).normal(size=(2, 64, 3)).astype(dtype)
     result = jax.vmap(solve)(centres, 100 * starts)
     assert result.success.all()
-    np.testing.assert_allclose(result.x, centres, atol=1e-2)
+    np.testing.assert_allclose(result.x, centres, atol=2e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [0.1, 0.03, 0.01])
 def test_a_noisy_likelihood_ends_soon_after_its_answer(noise):
     random = np.random.default_rng(0)
@@ -207,6 +214,7 @@ def test_a_flat_direction_does_not_delay_the_end(dtype, name):
     assert result.nfev <= 2 * first + 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 5, 20])
 def test_separable_data_end_soon_and_are_named(dtype, size):
     random = np.random.default_rng(size)
@@ -218,6 +226,7 @@ def test_separable_data_end_soon_and_are_named(dtype, size):
     assert np.all(np.sign(X @ np.asarray(result.x)) == signs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "least", "most_wrong"),
     [

@@ -176,6 +176,7 @@ def assert_no_worse_than_the_start(name, result):
     assert result.fun <= jax.jit(case.fun)(np.array(case.start, float))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_finds_the_minimum(name, method, dtype):
@@ -185,6 +186,7 @@ def test_finds_the_minimum(name, method, dtype):
     assert result.nfev < 1500
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SOLVABLE_BY_AUTO)
 def test_auto_finds_the_minimum(name, dtype):
     result = solve(name, "auto")
@@ -199,6 +201,7 @@ def test_a_plain_call_finds_it_too(name, dtype):
     assert_at_answer(name, result.x, dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SOLVABLE | KINKS)
 def test_the_optax_face_finds_the_minimum(name, dtype):
     x, state, _ = solve(name, "auto", "optax")
@@ -220,6 +223,7 @@ def test_the_optax_face_reports_a_start_that_is_not_finite(name, dtype):
     assert optax.tree.get(state, "outcome") == jaxcg.search.Outcome.FAILED
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_an_unbounded_objective_is_named_soon(name, method, dtype):
@@ -237,6 +241,7 @@ def test_no_minimum_is_no_success(name, method, dtype):
     assert_no_worse_than_the_start(name, result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", KINKS)
 def test_a_kink_gives_the_best_point_seen(name, method, dtype):
@@ -245,6 +250,7 @@ def test_a_kink_gives_the_best_point_seen(name, method, dtype):
     assert result.nfev < 1000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", NOT_FINITE)
 def test_a_start_that_is_not_finite_ends_at_once(name, method, dtype):
@@ -270,6 +276,7 @@ def test_solving_again_from_the_answer_is_a_success(name, method, dtype):
     assert_at_answer(name, result.x, dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_a_wrong_gradient_is_no_success(method, dtype):
     def fun(x, *_):

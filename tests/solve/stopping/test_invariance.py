@@ -14,6 +14,7 @@ from jaxcg import Bounds, Status
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", invariance.SETTINGS)
 def test_each_family_is_solved_and_none_wrongly(setting, dtype):
     families = invariance.FAMILIES | (invariance.CONSTRAINED if "constraint" in setting else {})

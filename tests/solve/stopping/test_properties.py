@@ -35,6 +35,7 @@ def problems(count, n, seed):
     return {"a": x[:, :2].reshape(-1, 1, 2), "b": (x[:, 2:],)}, problem
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 120), ("hz", 6), ("prp+", 6)])
 def test_success_is_true_and_the_limits_hold(method, n, dtype):
     @jax.jit

@@ -14,6 +14,7 @@ from jaxcg import Status
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 1e-5])
 def test_a_centred_hierarchical_model_is_unbounded_in_its_scale(dtype, gtol):
     fun = jax.jit(hierarchical.schools_centred().fun)
@@ -40,6 +41,7 @@ def lynx(p, rtol):
     return jnp.sum((u - np.column_stack([odes.HARES, odes.LYNXES])) ** 2)
 
 
+@pytest.mark.long
 def test_an_ode_fit_succeeds_as_low_as_its_noise_allows():
     solve, start = (
         jax.jit(lambda p, rtol: jaxcg.minimize(lynx, p, rtol)),
@@ -53,6 +55,7 @@ def test_an_ode_fit_succeeds_as_low_as_its_noise_allows():
     assert all(result.success and result.nfev < 400 and result.fun < 595 for result in tight)
 
 
+@pytest.mark.long
 def test_a_weak_variable_that_has_grown_is_not_taken_to_run_away():
     """The time in which a spring's swings die down is 50, and is known to about a tenth."""
     ts = np.linspace(0, 16, 30)
@@ -106,6 +109,7 @@ def test_a_variable_that_runs_to_a_limit_is_named_while_the_value_is_sound(make,
     assert result.fun == pytest.approx(model.lowest(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_leap_into_ruined_values_is_no_success():
     model = processes.gp_rational_smooth()
     shifts = np.random.default_rng(0).normal(0, 0.5, (14, len(model.x0)))

@@ -40,6 +40,7 @@ def examined(fun, x, bias=0.0):
     return verdict
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fun", "bias", "cause"),
     [
