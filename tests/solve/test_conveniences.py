@@ -32,9 +32,10 @@ def test_a_series_in_args_is_an_array_where_it_must_be():
     np.testing.assert_allclose(result.x, [1, 2])
 
 
-def test_a_loss_that_changes_running_statistics_is_warned_of():
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_loss_that_changes_running_statistics_is_warned_of(dtype):
     data = 5 + jnp.linspace(-1, 1, 20)[:, None]
-    model = nnx.BatchNorm(1, param_dtype=float, rngs=nnx.Rngs(0))
+    model = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
     with pytest.warns(UserWarning, match="fun changes .*mean"):
         jax.eval_shape(lambda: jaxcg.minimize(lambda m: jnp.mean((m(data) - data) ** 2), model).fun)
 

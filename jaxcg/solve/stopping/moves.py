@@ -50,20 +50,23 @@ def longer(at: Sight, s: Vector, y: Vector, swamps: Scalar) -> Vector:
     return _each(move, at, s, y, numbers=(swamps,))
 
 
-def kick(at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar) -> Vector:
+def kick(
+    at: Sight, s: Vector, y: Vector, is_noisy: Scalar, slight: Scalar, supplied: bool
+) -> Vector:
     """A move that the descent can learn its way back from.
 
     Its signs are arbitrary, since a long move downhill mostly climbs a valley's far wall. Where
     a model saturates, a variable changes f by less than `slight`, and no search can see it fall.
     """
-    k = stride(at.eps)
+    # A long kick would hide a slight error in a gradient that is `supplied`.
+    k, near_zero = stride(at.eps), at.eps if supplied else at.eps**0.5
 
     def move(x: Array, g: Array, part: Array, s: Array, y: Array, *numbers: Array) -> Array:
         factor, usual, height, slight, most = numbers
         reach = jnp.where(abs(x) >= most, max(_LONG, 1 / k), 1 / k).astype(x.dtype)
         # A variable near zero has no size, but its curvature gives it a width.
         width = jnp.fmin(jnp.where(height > 0, height * _root(s, y), usual), usual)
-        size = jnp.where(abs(x) <= at.eps**0.5 * width, width, abs(x))
+        size = jnp.where(abs(x) <= near_zero * width, width, abs(x))
         is_saturated = (abs(y * x) < k * abs(g * s)) & (abs(g * x) < slight) & (abs(s) < abs(x))
         return jnp.where(
             is_saturated, -_PUSH * x, part * jnp.maximum(reach * size, factor * abs(s))

@@ -220,5 +220,5 @@ def _shape(old: Probes, new: Reading, at: Sight) -> Scalar:
     least = jnp.where(swamps(old), min(SWAMP, k**0.5) * old.turn / old.drop, k)
     is_stuck = (old.turn > old.drop) & (old.drop > 0) & (new.turn <= least * new.drop)
     is_kink = is_stuck & (~swamps(old) | _fits_a_kink(new, at.rounding - old.noise / 2))
-    is_evident = (new.turn > at.rounding) & ~at.is_much(old.noise)
+    is_evident = (new.turn > stride(at.eps) * at.rounding) & ~at.is_much(old.noise)
     return first_of((is_kink & is_evident, Finding.KINK), otherwise=code(Finding.LEAVE))

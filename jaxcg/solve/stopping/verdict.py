@@ -194,7 +194,7 @@ class Judge:
         slight = probes.noise / escape.BACK * float(self.follows_valleys)
         options = (
             moves.longer(at, s, y, probing.swamps(probes)),
-            moves.kick(at, s, y, ~probes.passed, slight),
+            moves.kick(at, s, y, ~probes.passed, slight, self.supplied),
             tree.scale(1 / moves.RUNG, s),
             moves.scales(at, s, y),
         )
