@@ -200,8 +200,6 @@ def _after_a_round(
     stalls = xp.where(worst > _STALLED * before.max(), plan.stalls + 1, 0)
     is_trouble = fails & (is_met | (worst > before.max() / _STEP))
     troubles = plan.troubles + xp.where(goes_back, 1, xp.where(is_trouble, _STALLS, 0))
-    # No multiplier takes a kink away.
-    troubles += xp.where(at.cause == code(Cause.KINK), _MOST_TROUBLES // 2, 0)
     rises = goes_back | (~met & (r > xp.maximum(before, worst) / _STEP))
     # A round that fails although the constraints are met is probably too stiff.
     softer = xp.clip(_measured(old.scales, at), old.penalties / _STEP**3, old.penalties / _STEP)

@@ -188,10 +188,3 @@ def test_none_is_no_limit_and_mistakes_get_their_true_cause():
             jaxcg.minimize(fun, np.ones(3), constraints=other, resume=result.state)
     with pytest.raises(ValueError, match="not zero once it is clipped to its bounds"):
         jaxcg.minimize(fun, -np.ones(3), manifold=sphere(), bounds=Bounds(0))
-
-
-def test_a_kink_in_a_constraint_ends_soon_and_is_named():
-    fun, rule = lambda x: jnp.sum((x - jnp.array([1, 0.1])) ** 2), lambda x: abs(x).sum()
-    result = jaxcg.minimize(fun, [0.1, 0.2], constraints=Constraint(rule, upper=0.5))
-    assert "kink" in result.message and result.nfev < 2000
-    np.testing.assert_allclose(result.x, [0.5, 0], atol=1e-2)

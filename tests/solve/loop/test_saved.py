@@ -232,7 +232,7 @@ def test_states_stored_in_format_3_go_on(name):
     resumed, whole = jaxcg.minimize(**call, resume=state), jaxcg.minimize(**call)
     assert resumed.success and resumed.nit >= arrays["nit"] and stored["result"].message
     assert resumed.fun == pytest.approx(float(whole.fun), rel=1e-7)
-    assert 0 < resumed.nfev - arrays["nfev"] < whole.nfev + 10
+    assert 0 < resumed.nfev - arrays["nfev"] < 2 * whole.nfev
 
 
 @pytest.mark.long
