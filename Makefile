@@ -8,7 +8,7 @@ GPU_BIN := .venv-gpu/bin
 # The tests start dozens of processes, and without bytecode each takes twice as long to import JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all waiting lint docs cutest speed methods training bounded stiff defaults models constrained gpu-program
+.PHONY: demo test test-all waiting lint docs cutest speed methods training bounded stiff defaults models constrained libraries gpu-check gpu-program
 
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
@@ -66,6 +66,16 @@ models: $(VENV)/with-benchmarks
 constrained: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.constrained $(ARGS)
 	$(BIN)/python -m benchmarks.manifolds
+
+libraries: $(VENV)/with-benchmarks $(VENV)/with-libraries
+	$(BIN)/python -m benchmarks.libraries $(ARGS)
+
+# Installs JAX for CUDA apart from the tests. To rehearse: make gpu-check JAX=jax ARGS="--device cpu"
+JAX ?= jax[cuda12]
+gpu-check:
+	$(PYTHON) -m venv .venv-check
+	.venv-check/bin/python -m pip install --quiet --editable . "$(JAX)"
+	.venv-check/bin/python -m benchmarks.gpu_check $(ARGS)
 
 # Needs Linux and no GPU. JAX's CUDA plugin would reach the tests, so it goes in .venv-gpu.
 gpu-program: .venv-gpu/with-plugin

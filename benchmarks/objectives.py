@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.datasets import load_digits
 
 PENALTY = 5e-4
 
@@ -33,9 +32,16 @@ def coupled(n):
     return fun
 
 
-def classifier(pixels=64, classes=10):
+def digits():
+    # Imported here, so that the check of a GPU runs without scikit-learn.
+    from sklearn.datasets import load_digits
+
+    return load_digits(return_X_y=True)
+
+
+def classifier(pixels=64, classes=10, data=None):
     """The loss on the digits of a list of layers (w, b), with tanh between them."""
-    images, labels = load_digits(return_X_y=True)
+    images, labels = data or digits()
     images = jnp.asarray(images[:, :pixels] / 16)
     targets = jax.nn.one_hot(labels % classes, classes, dtype=images.dtype)
 

@@ -1,6 +1,7 @@
 """A physics-informed network for −u″ = f on [0, 1]: loss against time for three optimizers.
 
 jaxcg runs with no options until it stops. Adam and L-BFGS then get as much time as it took.
+Last, jaxcg trains in rounds that each draw new points.
 """
 
 import argparse
@@ -36,7 +37,7 @@ def network(layers, t):
     return t * (1 - t) * (h @ w + b)[0]
 
 
-def loss(layers):
+def loss(layers, points=points):
     error = jax.grad(jax.grad(lambda t: network(layers, t) - exact(t)))
     return jnp.mean(jax.vmap(error)(points) ** 2)
 
@@ -77,6 +78,17 @@ def by_optax(optimizer, value_and_grad, start, seconds):
     return times, losses
 
 
+def resampled(layers, resumes):
+    """The largest error after rounds that each draw new points."""
+    state = None
+    for key in jax.random.split(jax.random.key(1), 10):
+        drawn = jax.random.uniform(key, points.shape)
+        result = jaxcg.minimize(loss, layers, (drawn,), maxiter=200, resume=state)
+        # With new data, the state keeps the point and the preconditioner that was learnt.
+        layers, state = result.x, result.state if resumes else None
+    return abs(jax.vmap(network, (None, 0))(layers, points) - exact(points)).max()
+
+
 shapes = [(1, options.width), (options.width, options.width), (options.width, 1)]
 start = [
     (jax.random.normal(key, shape) / shape[0] ** 0.5, jnp.zeros(shape[1]))
@@ -99,3 +111,6 @@ for (name, (times, losses)), style in zip(runs.items(), [":", "--", "-"], strict
 ax.set(xlabel="seconds", ylabel="mean squared residual")
 ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 figure.savefig(options.picture, dpi=120)
+
+print(f"New points in each round, starting afresh: error {resampled(start, False):.1e}")
+print(f"New points in each round, with resume: error {resampled(start, True):.1e}")

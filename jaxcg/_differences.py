@@ -5,6 +5,7 @@ variable a step whose effect stands well above that noise. They also give each c
 it takes forward differences. Near the last measurement the curvatures remove their error.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -75,12 +76,37 @@ class Differences:
         """Whether variables could move, and yet none has ever changed the value."""
         return bool(self.steps.size and not self._has_shown and (self._lower < self._upper).any())
 
-    def held(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """Central differences with the steps as they are, which vary smoothly with `x`."""
-        with np.errstate(all="ignore"):
-            return np.stack(
-                [self._central(x, value, i, h)[0] for i, h in enumerate(self.steps)], -1
-            )
+    @np.errstate(all="ignore")
+    def second_order(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The values, the Jacobian, the Hessians, and the relative error of the first Hessian."""
+        value = self._f(x)
+        J = self.jacobian(x, value)
+        noise = self._noise + _EPS * abs(J) @ abs(x)
+        steps = np.array([self._longest(x, value, i, noise) for i in range(x.size)])
+
+        def derivative(f: Any, h: np.ndarray, x: np.ndarray) -> np.ndarray:
+            own, at = Differences(f, (self._lower, self._upper)), f(x)
+            return np.stack([own._central(x, at, i, h[i])[0] for i in range(x.size)], -1)
+
+        def hessians(h: np.ndarray) -> np.ndarray:
+            H = derivative(lambda x: derivative(self._f, h, x), h, x)
+            return np.where(abs(H) <= np.multiply.outer(noise, np.outer(1 / h, 1 / h)), 0, H)
+
+        H, again = hessians(steps / 2), hessians(steps / 3)
+        errors = abs(H[0] - again[0]) / np.sqrt(abs(np.outer(*[np.diag(H[0])] * 2)))
+        return value, J, H, float(np.nan_to_num(errors, posinf=0).max())
+
+    def _longest(self, x: np.ndarray, value: np.ndarray, i: int, noise: np.ndarray) -> float:
+        """The longest step whose curvatures differ from a longer one's by no more than noise."""
+        h, room = self.steps[i], max(self._upper[i] - x[i], x[i] - self._lower[i])
+        bend = self._central(x, value, i, h)[1]
+        with contextlib.suppress(ArithmeticError, ValueError):
+            for _ in range(_MOST_TRIES):
+                longer = self._central(x, value, i, 4 * h)[1]
+                if 16 * h > room or not (abs(longer - bend) * h * h <= _STAIRS * noise).all():
+                    break
+                h, bend = 4 * h, longer
+        return h
 
     def _forward(self, x: np.ndarray, value: np.ndarray, i: int, is_stale: Any) -> np.ndarray:
         ahead, behind = self._upper[i] - x[i], x[i] - self._lower[i]

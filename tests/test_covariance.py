@@ -1,16 +1,19 @@
 """Standard errors, against closed forms, statsmodels and exact arithmetic."""
 
+import pickle
 from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.stats
 import statsmodels.api as sm
 from jax.scipy.special import xlogy
 
 import jaxcg
-from jaxcg import Bounds, study
+from jaxcg import Bounds, Constraint, manifolds, study
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -117,6 +120,108 @@ def test_a_second_call_compiles_nothing_and_sees_a_new_constant(compilations):
     errors(3.0)
     compilations.clear()
     assert float(errors(8.0)) == pytest.approx(0.25) and not compilations
+
+
+SHARES = np.array([0.7, 0.2, 0.1])
+
+
+def multinomial(p):
+    return -jnp.sum(xlogy(100 * SHARES, p))
+
+
+@pytest.mark.parametrize("unit", [1, np.array([1e-8, 1, 1e8])], ids=["plain", "units"])
+def test_the_covariance_along_constraints_is_the_multinomial(unit, dtype):
+    total = Constraint(lambda x: jnp.sum(x / unit), upper=1)
+    rules = [total, total, Constraint(lambda x: (x / unit)[0] ** 2, upper=0.5)]
+    fit = jaxcg.covariance(lambda x: multinomial(x / unit), SHARES * unit, constraints=rules)
+    expected = (np.diag(SHARES) - np.outer(SHARES, SHARES)) / 100
+    np.testing.assert_allclose(fit.matrix / np.outer(unit, unit), expected, rtol=1e-4)
+
+
+def test_a_manifold_lends_its_curvature_and_holds_its_bounds(dtype):
+    def fun(p):
+        return multinomial(p["shares"][:3]) - 50 * p["axis"] @ np.array([0.6, 0.8, 0]) + p["c"] ** 2
+
+    x = {"axis": np.array([0.6, 0.8, 0]), "c": 0.0, "shares": np.r_[SHARES, 0]}
+    sets = {"axis": manifolds.sphere(), "c": None, "shares": manifolds.simplex()}
+    errors = jaxcg.covariance(fun, x, manifold=sets).errors
+    np.testing.assert_allclose(errors["axis"], np.array([0.8, 0.6, 1]) / 50**0.5, rtol=1e-4)
+    np.testing.assert_allclose(errors["c"], 0.5**0.5, rtol=1e-4)
+    expected = np.r_[np.sqrt(SHARES * (1 - SHARES) / 100), np.nan]
+    np.testing.assert_allclose(errors["shares"], expected, rtol=1e-4)
+
+
+def test_a_constraint_gives_back_a_degree_of_freedom_and_ties_a_slack_variable():
+    squares = lambda p: jnp.sum((p[0] + p[1] * T - Y) ** 2)
+    tie = Constraint(lambda p: p[0] + p[1] - 1e9 * p[2], 0, 0)
+    x = np.r_[LINE.params, LINE.params.sum() / 1e9]
+    errors = jaxcg.covariance(squares, x, constraints=tie, observations=40).errors
+    np.testing.assert_allclose(errors, [*LINE.bse, LINE.cov_params().sum() ** 0.5 / 1e9])
+
+
+def test_a_point_that_is_no_minimum_is_warned_of():
+    with pytest.warns(UserWarning, match="not a minimum"):
+        jaxcg.covariance(multinomial, SHARES)
+    with pytest.warns(UserWarning, match="not a minimum"):
+        fit = jaxcg.covariance(lambda x: x[0] ** 2 + 3 * x[0] * x[1] + x[2] ** 2, np.zeros(3))
+    np.testing.assert_allclose(fit.errors, [np.inf, np.inf, 0.5**0.5])
+    with pytest.warns(UserWarning, match="not a minimum"):
+        jaxcg.covariance(lambda x: (x - 1) ** 2, 0.0, bounds=Bounds(0))
+    with pytest.warns(UserWarning, match="does not meet"):
+        fit = jaxcg.covariance(multinomial, 2 * SHARES, manifold=manifolds.simplex())
+    assert np.isnan(fit.errors).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_numpy_likelihood_is_differenced_in_any_unit_and_behind_a_handler(dtype):
+    def plain(p, unit):
+        return -scipy.stats.norm.logpdf(unit * Y, p[0], p[1]).sum() + 0 * p[2]
+
+    def handled(p, unit):
+        try:
+            return plain(p, unit)
+        except Exception:
+            return 1e10
+
+    for unit in np.geomspace(1e-12, 1e12, 7):
+        x = unit * np.array([Y.mean(), Y.std(), 1])
+        expected = x[1] * np.array([40**-0.5, 80**-0.5, np.inf])
+        for fun in plain, handled:
+            np.testing.assert_allclose(jaxcg.covariance(fun, x, unit).errors, expected, rtol=1e-5)
+
+
+def test_a_fit_by_scipy_keeps_its_bounds_and_constraints():
+    fun = lambda p: -float(100 * SHARES @ np.log(p[:3])) + np.sqrt(p[3] + 1)
+    rule = {"type": "eq", "fun": lambda p: float(np.sum(p**2 / p.clip(1e-3))) - 1}
+    given = {"bounds": [(0, 1)] * 4, "constraints": rule}
+    errors = jaxcg.covariance(fun, np.r_[SHARES, 0], **given).errors
+    np.testing.assert_allclose(errors, np.r_[np.sqrt(SHARES * (1 - SHARES) / 100), np.nan], 1e-5)
+
+
+def test_it_prints_as_a_table_and_is_still_a_triple():
+    fun = lambda p: counting(p["rates"], np.array([4.0, 25])) + (p["shift"] - 1.5) ** 2 / 2
+    fit = pickle.loads(
+        pickle.dumps(jaxcg.covariance(fun, {"rates": np.array([4.0, 25]), "shift": 1.5}))
+    )
+    assert [line.split() for line in str(fit).splitlines()] == [
+        ["name", "value", "error"],
+        ["x['rates'][0]", "4", "2"],
+        ["x['rates'][1]", "25", "5"],
+        ["x['shift']", "1.5", "1"],
+    ]
+    assert len(fit) == 3 and "x['shift']" in str(jax.jit(lambda fit: fit)(fit))
+
+
+def test_memory_is_a_few_matrices_even_with_a_while_loop():
+    def fun(x):
+        step = lambda c: (c[0] + 1, jnp.cosh(c[1]))
+        return jax.lax.while_loop(lambda c: c[0] < 2, step, (0, x))[1].sum()
+
+    program = jax.jit(lambda x: jaxcg.covariance(fun, x)).lower(np.zeros(1500)).compile()
+    memory = program.memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 12 * 8 * 1500**2
+    with pytest.raises(ValueError, match="16,000 variables would need"):
+        jaxcg.covariance(fun, jnp.zeros(16_000, "float32"))
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import gpu_check
+
 ROOT = Path(__file__).parents[1]
 EXPECTED = {
     "demo": r"Result: Converged.*unseen digits: 9[5-9]",
     "training": r"(.*?accuracy (99|100)\.){6}",
-    "physics_informed": r"Adam: least loss.*optax.lbfgs: least.*jaxcg.minimize: least loss",
+    "physics_informed": r"Adam: least loss.*optax.lbfgs: least.*jaxcg.minimize: least.*resume",
     "bounded_fit": r"Converged.*rates: \[2\.0.*share: 0\.6[89]",
     "counting": r"400 CONVERGED.*within one error: [67]\d%",
     "hanging_chain": r"constraints are met.*on the hill: [1-9]",
@@ -45,3 +47,10 @@ def test_an_example_runs(name, tmp_path):
     )
     assert run.returncode == 0, run.stderr
     assert re.search(EXPECTED[name], run.stdout, re.S), run.stdout
+
+
+@pytest.mark.long
+def test_the_check_of_a_gpu_passes_on_a_cpu(accelerator, lenient, capsys):
+    has_failed = gpu_check.main(["--device", "cpu", "--small"])
+    table = capsys.readouterr().out
+    assert not has_failed and table.count("| ok |") == 15, table

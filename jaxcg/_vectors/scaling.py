@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg import _xla as xla
 from jaxcg._vectors.tree import Scalar, Vector
 
 
@@ -25,7 +26,9 @@ def unit_for(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
     """
     # Not so large that the reciprocal is flushed to zero.
     bounded = jnp.minimum(norm, safe_range(like) ** 3.75)
-    power = _power_of_two_above(bounded)
+    # A TPU cannot take 64 bits apart, and its float64 has the range of float32.
+    narrow = lambda: _power_of_two_above(bounded.astype(jnp.float32)).astype(bounded.dtype)
+    power = xla.on_a_tpu(narrow, lambda: _power_of_two_above(bounded))
     return jnp.where(out_of_range(norm, unit, like), power, unit)
 
 

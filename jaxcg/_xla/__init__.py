@@ -1,6 +1,16 @@
 """All that exists only to steer the compiler. Nothing here changes a result beyond rounding."""
 
-from jaxcg._xla.forms import branch, either, loop, one_form, rarely, select, summed, unless
+from jaxcg._xla.forms import (
+    branch,
+    either,
+    loop,
+    on_a_tpu,
+    one_form,
+    rarely,
+    select,
+    summed,
+    unless,
+)
 from jaxcg._xla.hints import in_any_lane, needing, on_mesh_of, once, opaque
 from jaxcg._xla.packing import Packing
 from jaxcg._xla.programs import apart, in_order, mapped, options, turn, whole
@@ -18,6 +28,7 @@ __all__ = [
     "loop",
     "mapped",
     "needing",
+    "on_a_tpu",
     "on_mesh_of",
     "once",
     "one_form",

@@ -48,6 +48,10 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     return on_cpu() if _for_cpu.get() else elsewhere()
 
 
+def on_a_tpu(there: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    return elsewhere() if _for_cpu.get() else lax.platform_dependent(tpu=there, default=elsewhere)
+
+
 def select(condition: Any, a: T, b: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     if isinstance(condition, np.bool_):
@@ -92,20 +96,21 @@ def loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, x: lis
         return lax.while_loop(goes_on, body, start)
     body, (leaves, structure) = traced_once(body, start), jax.tree.flatten(start)
     small = {i: a for i, a in enumerate(map(jax.typeof, leaves)) if _is_packable(a, x)}
-    word = jnp.uint64 if any(a.dtype.itemsize == 8 for a in small.values()) else jnp.uint32
+    # A TPU cannot take 64 bits apart, but a float64 holds any of the others exactly.
+    word = np.dtype("float64" if any(a.dtype == "float64" for a in small.values()) else "uint32")
 
     # Under `jit` each is traced and batched once, for all its uses.
     @jax.jit
     def packed(carry: T) -> tuple[Array, list[Any]]:
         leaves = jax.tree.leaves(carry)
-        words = jnp.concatenate([_bits(leaves[i]).astype(word).ravel() for i in small])
+        words = jnp.concatenate([_recast(jnp.asarray(leaves[i]), word).ravel() for i in small])
         return words, [None if i in small else leaf for i, leaf in enumerate(leaves)]
 
     @jax.jit
     def unpacked(carry: tuple[Array, list[Any]]) -> T:
         parts, leaves = lax.split(carry[0], [a.size for a in small.values()]), list(carry[1])
         for (i, a), bits in zip(small.items(), parts, strict=True):
-            leaves[i] = _from_bits(bits.reshape(a.shape), a.dtype)
+            leaves[i] = _recast(bits.reshape(a.shape), a.dtype)
         return structure.unflatten(leaves)
 
     def packed_loop() -> T:
@@ -155,14 +160,7 @@ def _is_packable(array: Any, x: list[Array]) -> bool:
     return is_small and array.dtype in (bool, "int32", "float32", "float64")
 
 
-def _bits(array: Any) -> Array:
-    dtype = jnp.result_type(array)
-    if dtype == jnp.bool_:
-        return jnp.asarray(array)
-    return lax.bitcast_convert_type(array, f"uint{8 * dtype.itemsize}")
-
-
-def _from_bits(bits: Array, dtype: Any) -> Array:
-    if dtype == jnp.bool_:
-        return bits != 0
-    return lax.bitcast_convert_type(bits.astype(f"uint{8 * dtype.itemsize}"), dtype)
+def _recast(array: Array, dtype: np.dtype) -> Array:
+    if array.dtype.itemsize == dtype.itemsize == 4:
+        return lax.bitcast_convert_type(array, dtype)
+    return array.astype(dtype)

@@ -18,6 +18,7 @@ from jaxcg import _xla as xla
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.solve.implicit import face, linear
+from jaxcg.solve.implicit.differences import along, jaxpr_or_none
 from jaxcg.solve.implicit.varied import Varied
 from jaxcg.solve.tracing.objective import Objective
 
@@ -29,12 +30,12 @@ def is_needed(objective: Objective, x: Vector) -> bool:
     """Whether forward mode cannot pass through the gradient."""
     if not objective.has_rules:
         return False
-    jaxpr = _jaxpr_or_none(objective.hessian_times, x, x)
+    jaxpr = jaxpr_or_none(objective.hessian_times, x, x)
     # JAX leaves a `custom_lin` in place of the tangent of a `custom_vjp`.
     if jaxpr is None or _holds(jaxpr, "custom_lin"):
         return True
     # The tangent of a rule's own loop exists, but cannot be transposed.
-    value = _jaxpr_or_none(objective.function, objective.stacking.unstack(x), objective.data)
+    value = jaxpr_or_none(objective.function, objective.stacking.unstack(x), objective.data)
     return _holds(jaxpr, "while") and _holds(value, "custom_vjp_call")
 
 
@@ -89,21 +90,17 @@ def _pullback(objective: Objective, varied: Varied, x: Vector) -> tuple[Pullback
         return tree.conj(tree.widen(to_x)), to_theta
 
     def by_differences(v: Vector) -> tuple[Vector, list[Any]]:
-        size = tree.max_norm(x)
-        h = eps ** (1 / 3) * tree.ratio(jnp.where(size > 0, size, 1), tree.max_norm(v))
+        room = jnp.inf
         if objective.box is not None:
             box = objective.box.stacked(stacking, stacking.unstack(x))
             v = tree.only(face.free_of(objective), v)
-            h = jnp.minimum(h, jnp.minimum(box.room(x, v), box.room(x, tree.scale(-1.0, v))) / 2)
-        gradients = jax.grad(lambda x, theta: varied.value(x, theta)[0], (0, 1))
-        ahead, behind = (gradients(tree.add_scaled(x, t, v), varied.theta) for t in (h, -h))
-        to_x, to_theta = (
-            tree.scale(tree.ratio(0.5, h), tree.subtract(a, b))
-            for a, b in zip(ahead, behind, strict=True)
-        )
+            room = jnp.minimum(box.room(x, v), box.room(x, tree.scale(-1.0, v)))
+        value = lambda x, theta: varied.value(x, theta)[0]
+        gradients = lambda x: jax.grad(value, (0, 1))(x, varied.theta)
+        to_x, to_theta = along(gradients, x, v, value(x, varied.theta), room)
         return tree.conj(tree.widen(to_x)), to_theta
 
-    if _jaxpr_or_none(exact, tree.widen(x)) is None:
+    if jaxpr_or_none(exact, tree.widen(x)) is None:
         return by_differences, eps ** (2 / 3)
     return exact, eps
 
@@ -113,14 +110,6 @@ def _instantiated(cotangent: Any) -> Any:
         return cotangent
     aval: Any = cotangent.aval
     return (np.zeros if aval.dtype == jax.dtypes.float0 else jnp.zeros)(aval.shape, aval.dtype)
-
-
-def _jaxpr_or_none(function: Callable[..., Any], *arguments: Any) -> Any:
-    """JAX has no way to ask whether a derivative exists, other than to take it."""
-    try:
-        return jax.make_jaxpr(function)(*arguments).jaxpr
-    except Exception:
-        return None
 
 
 def _holds(jaxpr: Any, primitive: str) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from sklearn.datasets import load_digits
 
 import jaxcg
 from tests.common import rosenbrock, spd
@@ -113,6 +114,34 @@ def test_at_a_singular_hessian_x_has_no_derivative_but_the_value_does(n, dtype):
 
     dx, df = jax.jit(jax.jacrev(both))(2.0)
     assert np.isnan(dx) and df == pytest.approx(12, rel=1e-4)
+
+
+def test_a_shift_that_the_outer_function_does_not_see_leaves_a_derivative(dtype):
+    def share(t):
+        fun = lambda b: jax.nn.logsumexp(b) - t * b[0] - (1 - t) * b[1]
+        return jax.nn.softmax(jaxcg.minimize(fun, jnp.zeros(2)).x)[0]
+
+    assert jax.grad(share)(0.3) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.long
+def test_the_penalty_of_a_softmax_regression_with_a_free_intercept_has_a_derivative(lenient):
+    images, labels = load_digits(return_X_y=True)
+
+    def misfit(p, rows):
+        scores = jax.nn.log_softmax(images[rows] / 16 @ p["w"] + p["b"])
+        return -jnp.mean(scores[np.arange(len(scores)), labels[rows]])
+
+    def validation(log_penalty):
+        fun = lambda p: misfit(p, slice(1000)) + jnp.exp(log_penalty) * jnp.sum(p["w"] ** 2)
+        start = {"w": jnp.zeros((64, 10)), "b": jnp.zeros(10)}
+        return misfit(jaxcg.minimize(fun, start).x, slice(1000, None))
+
+    for at in -5.0, -8.0:
+        expected = (validation(at + 1e-3) - validation(at - 1e-3)) / 2e-3
+        for x64, tolerance in (True, 1e-5), (False, 2e-3):
+            with jax.enable_x64(x64):
+                assert jax.grad(validation)(at) == pytest.approx(float(expected), rel=tolerance)
 
 
 @pytest.mark.long

@@ -78,6 +78,7 @@ def test_it_lowers_for_accelerators_as_one_loop_with_no_host_call(platform, n):
     assert "callback" not in text and "stablehlo.send" not in text
     assert text.count("stablehlo.while") == 1
     assert text.count("stablehlo.sine ") == 1
+    assert platform != "tpu" or not re.search("bitcast_convert.*[fi]64", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
