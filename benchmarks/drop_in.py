@@ -5,6 +5,7 @@ Neither solver is given a gradient. Delete drop_in.json to measure again.
 
 import collections
 import functools
+import itertools
 import statistics
 import warnings
 
@@ -31,10 +32,20 @@ def measure(name, method, known):
         rows.append({})
         for solver, minimize in SOLVERS.items():
             with warnings.catch_warnings(action="ignore"):
-                found = minimize(fun, flat(x0), method=method, bounds=model.bounds)
+                found = _solved(minimize, fun, flat(x0), method=method, bounds=model.bounds)
             row = real.judge(name, found.x, "float64", found.fun, known)._asdict()
             rows[-1][solver] = row | {"success": bool(found.success), "nfev": int(found.nfev)}
     return rows
+
+
+def _solved(minimize, fun, x0, **options):
+    """A solve that makes the model raise counts as a failure at its start."""
+    calls = itertools.count()
+    try:
+        return minimize(lambda x: (next(calls), fun(x))[1], x0, **options)
+    except np.linalg.LinAlgError:
+        ending = {"success": False, "nfev": next(calls)}
+        return scipy.optimize.OptimizeResult(x=x0, fun=fun(x0), **ending)
 
 
 def _of_a_vector(model):
@@ -60,6 +71,7 @@ def comparison(row, kind):
 def main():
     options = common.parser(__doc__)
     options.add_argument("--only", nargs="+", choices=real.NUMPY_MODELS, metavar="NAME")
+    options.add_argument("--no-method", action="store_true", help="leave out L-BFGS-B")
     arguments = common.set_up(options)
     path, found = arguments.out / "drop_in.json", collections.defaultdict(list)
     for name in arguments.only or real.NUMPY_MODELS:
@@ -68,7 +80,7 @@ def main():
             continue
         reference = functools.partial(real.reference, name)
         known = common.saved(arguments.out / "models_peers.json", f"{name} reference", reference)
-        for method in METHODS:
+        for method in METHODS[:1] if arguments.no_method else METHODS:
             run = functools.partial(measure, name, method, known)
             for row in common.saved(path, f"{name} {method}", run):
                 found[method].append(row | {"name": name, "is": comparison(row, model.kind)})

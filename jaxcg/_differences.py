@@ -2,7 +2,7 @@
 
 Now and then it takes central differences. They measure the noise in the values, and choose for each
 variable a step whose effect stands well above that noise. They also give each curvature. In between
-it takes forward differences. Near the last measurement the curvatures remove their error.
+it takes forward differences. The curvatures remove most of their error.
 """
 
 import contextlib
@@ -23,6 +23,8 @@ _OFF, _LEAP, _MOST_TRIES = 100, 1e3, 7
 _STAIRS = 30
 # Curvatures hold until a variable has moved enough to change the value by this part.
 _STALE = 1e-4
+# A move of the solver is short within this many steps.
+_SHORT = 3e3
 
 
 class Differences:
@@ -65,9 +67,8 @@ class Differences:
         ).any()
         is_stale |= (abs(x - self._measured_at) > self.steps / _FIRST).any()
         # The error of a forward difference matters once the solver's own steps are about as short.
-        if self._scheme == "3-point" or (
-            is_stale and (abs(x - last) <= _SIGNAL * self.steps).all()
-        ):
+        is_short = (abs(x - last) <= _SHORT * self.steps).all()
+        if self._scheme == "3-point" or (is_stale and is_short):
             return self._measured(x, value)
         return np.stack([self._forward(x, value, i, is_stale) for i in range(x.size)], -1)
 
@@ -116,7 +117,7 @@ class Differences:
         h, change = self._moved(x, value, i, h if ahead >= min(h, behind) else -h)
         if not np.isfinite(change).all() or not (change.any() or self.is_blind[i]):
             return self._column(x, value, i)[1]
-        return change / h - (0 if is_stale else h * self._bends[:, i] / 2)
+        return change / h - h * self._bends[:, i] / 2
 
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         self._measured_at, self._value = x, abs(value)

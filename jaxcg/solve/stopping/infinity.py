@@ -83,7 +83,7 @@ def has_drifted(retreat: Retreat, at: Sight, kick: Reading, noise: Scalar) -> Sc
     """Whether the largest variable has grown until the noise hides what it does to f."""
     # The second bound spares a very noisy fit, such as a Gaussian process in float32.
     hidden = jnp.minimum(noise / BACK, RUNG * WORTH * at.size)
-    return at.has_grown & ((kick.stake < hidden) | (retreat.steps > _MANY // 2))
+    return (at.has_grown & ~(kick.stake >= hidden)) | (retreat.steps > _MANY // 2)
 
 
 def is_funnel(retreat: Retreat, first: Reading, at: Sight) -> Scalar:

@@ -218,16 +218,15 @@ class Judge:
             (found(Finding.WALL), Cause.WALL),
             otherwise=self._obstacle(at, self._contradiction),
         )
+        is_walled = found(Finding.WALL) & probes.passed
+        # Noisy slopes can pass the ladder by chance.
+        is_noisy = ~probes.passed | at.is_much(probes.noise)
+        has_drifted = is_noisy & infinity.has_drifted(verdict.retreat, at, probe, probes.noise)
         return first_of(
             (is_first & infinity.is_funnel(verdict.retreat, probe, at), Cause.FUNNEL),
-            (
-                found(Finding.LEAVE)
-                & ~probes.passed
-                & infinity.has_drifted(verdict.retreat, at, probe, probes.noise),
-                Cause.RUINED,
-            ),
+            (has_drifted & (found(Finding.LEAVE) | is_walled), Cause.RUINED),
             # A minimum just beside a wall of NaN leaves no room to look for a way down.
-            (found(Finding.WALL) & probes.passed, Cause.MINIMUM),
+            (is_walled, Cause.MINIMUM),
             (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
             otherwise=jnp.where(gives_up, failure, _OPEN),
         )
@@ -245,6 +244,7 @@ class Judge:
         # An interpolation may have carried the descent over a jump, to a minimum above its start.
         is_low = record.f <= at.progress.f_start + record.tolerance + record.rise
         cause = first_of(
+            (verdict.cause == code(Cause.RUINED), Cause.RUINED),
             (~is_back & ~is_lost, Cause.NONE),
             (doubted | (is_lost & probes.passed), Cause.NARROW_VALLEY),
             (is_back & probes.is_level & is_low, Cause.MINIMUM),

@@ -120,6 +120,20 @@ def test_a_leap_into_ruined_values_is_no_success():
     assert all(abs(result.fun - lowest) < 1e-5 for result in results if result.success)
 
 
+@pytest.mark.long
+def test_a_variable_that_has_drifted_into_noise_is_no_success(dtype):
+    messages = []
+    for make in glm.negbin_executions, processes.gp_rational_smooth:
+        with jax.enable_x64():
+            lowest = make().lowest()
+        model = make()
+        fun = jax.jit(model.fun)
+        for result in (jaxcg.minimize(fun, x0) for x0 in model.starts()):
+            messages.append(result.message)
+            assert not result.success or result.fun == pytest.approx(lowest, rel=4e-3)
+    assert any("noise hides its effect" in message for message in messages)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_least_absolute_deviations_end_soon_at_their_kink(seed):
     random = np.random.default_rng(seed)
