@@ -138,13 +138,10 @@ class Differences:
     def _noise_at(self, x: np.ndarray, value: np.ndarray, if_level: np.ndarray) -> np.ndarray:
         """What no cubic explains of five values on a short line (Moré and Wild, "Estimating
         computational noise", 2011)."""
-        ahead, behind = self._upper - x, x - self._lower
+        room = np.minimum(self._upper - x, x - self._lower)
         uneven = np.random.default_rng(0).uniform(0.5, 1, x.size) / _STAIRS
-        line = (
-            uneven
-            * np.minimum(self.steps, np.maximum(ahead, behind))
-            * np.where(ahead >= behind, 1, -1)
-        )
+        # Beside a bound f often bends without limit, as x log x does. That is no noise.
+        line = uneven * np.minimum(self.steps, room)
         values = np.stack([value, *(self._f(x + k * line) for k in range(1, 5))])
         noise = np.nan_to_num(abs(np.diff(values, 4, axis=0)[0]) / 8, posinf=0)
         noise = np.where(np.ptp(values, axis=0) > 0, noise, if_level)

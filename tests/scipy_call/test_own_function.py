@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 import scipy.stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
@@ -137,6 +138,14 @@ def test_steps_suit_float32_rounded_inputs_and_any_size(jac):
         solved(
             lambda p, a=answer: np.sum((peak(p) - peak(a)) ** 2), [height / 3, 0, 1], answer, 1e-6
         )
+
+
+def test_a_steep_bend_beside_a_bound_is_not_taken_for_noise():
+    energies = np.linspace(0, 40, 8)
+    fun = lambda p: np.sum(scipy.special.xlogy(p, p) + energies * p)
+    for start in np.random.default_rng(0).uniform(0.1, 0.9, (4, 8)):
+        result = minimize(fun, start, bounds=[(0, 1)] * 8)
+        assert result.fun == pytest.approx(-np.exp(-1 - energies).sum(), rel=1e-8)
 
 
 def test_neither_an_endless_slope_nor_a_constant_is_a_success():
