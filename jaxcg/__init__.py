@@ -37,4 +37,4 @@ __all__ = [
     "value_and_grad_from_state",
 ]
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -77,8 +77,8 @@ class Fit(NamedTuple):
             with full_precision():
                 return _estimated(f, leaves, data, *rest)
 
-        error = np.asarray(max(error, tree.epsilon(tree.scalar_dtype(leaves))))
-        inputs = jax.tree.map(jnp.asarray, (*given, box, domain, count, error))
+        error = max(error, tree.epsilon(tree.scalar_dtype(leaves)))
+        inputs = jax.tree.map(jnp.asarray, (*given, box, domain, count, np.asarray(error)))
         if is_plain() and not is_eager():
             found = run(trace(of_arrays, *inputs, final=True)[0], *inputs)
         else:

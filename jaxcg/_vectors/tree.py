@@ -234,7 +234,7 @@ def places(leaf: Any, dtype: Any) -> Any:
     return place
 
 
-def _like(c: Any, leaf: Array) -> Array:
+def _like(c: Any, leaf: Array) -> Any:
     is_numpy = library(c, leaf) is np
     return np.asarray(c, leaf.dtype) if is_numpy else lax.convert_element_type(c, leaf.dtype)
 

@@ -70,7 +70,7 @@ def minimize(
     if not objective.confirm(x := np.array(solved.result.x[0])):
         solved = _solve.solve(objective, domain, x, box, ours, budget, stops, caller)
     found = _result.reported(solved, objective, domain, name, time.perf_counter() - began)
-    if objective.jac is None:
+    if any(f.jac is None for f in (objective, *(domain.each if domain else ()))):
         # SciPy has no difference for a variable that cannot move.
         found["grad" if name == "trust-constr" else "jac"][box[0] == box[1]] = np.nan
     if points is not None:

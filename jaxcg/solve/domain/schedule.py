@@ -277,10 +277,9 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: Outcome, user: Limits, r: A
         met |= (r <= eps**0.5 * sizes) & (
             r * weights.scales <= xp.asarray(user.gtol).astype(r.dtype) / _STEP
         )
-    is_stuck = (r > _STALLED * plan.residuals) | plan.tests
-    met |= is_stuck & (
-        at.survey.is_noise | ((r > _STALLED * plan.residuals) & (r <= eps**0.6 * sizes))
-    )
+    # A residual that has only now appeared is not stuck: no multiplier has yet tried to remove it.
+    is_stuck = (r > _STALLED * plan.residuals) & (r < _STEP * plan.residuals)
+    met |= ((is_stuck | plan.tests) & at.survey.is_noise) | (is_stuck & (r <= eps**0.6 * sizes))
     # At an answer of zero a constraint has no size. It is met once it moves its multiplier no more.
     least = xp.maximum(_ROUNDINGS * eps * abs(weights.multipliers) / weights.penalties, eps**1.5)
     return met | ((r > sizes / _STEP) & (r <= least))

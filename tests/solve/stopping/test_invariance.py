@@ -25,6 +25,13 @@ def test_each_family_is_solved_and_none_wrongly(setting, dtype):
     assert "wrong" not in outcomes and outcomes.count("failed") <= 1
 
 
+def test_a_residual_that_first_appears_in_the_last_round_is_not_taken_for_rounding():
+    with jax.enable_x64(False):
+        fun = jax.jit(invariance.objective("waves", is_constrained=True))
+        cases = invariance.cases("a far origin", 8, np.float32)
+        assert {invariance.outcome(fun, case, "a constraint") for case in cases} == {"right"}
+
+
 def test_a_small_correction_from_zero_is_a_success(dtype):
     A, c = np.vander(np.linspace(-1, 1, 9), 4), np.arange(1, 5) / 4
     fun = lambda p, d: jnp.sum((jnp.tanh(A @ (c + p)) - jnp.tanh(A @ (c + d))) ** 2)
