@@ -50,22 +50,16 @@ class Differences:
         """The derivatives where the function has `value`, with the variables on the last axis."""
         if self._scheme == "cs":
             h = _EPS * np.where(x == 0, 1, abs(x))
-            return np.stack(
-                [
-                    np.imag(self._f(x + 1j * h * (np.arange(x.size) == i))) / h[i]
-                    for i in range(x.size)
-                ],
-                -1,
-            )
+            column = lambda i: np.imag(self._f(x + 1j * h * (np.arange(x.size) == i))) / h[i]
+            return np.stack([column(i) for i in range(x.size)], -1)
         last, self._last = self._last, x
         if not self.steps.size:
             self.steps = _FIRST * np.where(x == 0, 1, abs(x))
             self._bends = np.zeros((value.size, x.size))
             return self._measured(x, value)
-        is_stale = (
-            abs(self._bends) * (x - self._measured_at) ** 2 > _STALE * abs(value[:, None])
-        ).any()
-        is_stale |= (abs(x - self._measured_at) > self.steps / _FIRST).any()
+        way = abs(x - self._measured_at)
+        is_stale = (abs(self._bends) * way**2 > _STALE * abs(value[:, None])).any()
+        is_stale |= (way > self.steps / _FIRST).any()
         # The error of a forward difference matters once the solver's own steps are about as short.
         is_short = (abs(x - last) <= _SHORT * self.steps).all()
         if self._scheme == "3-point" or (is_stale and is_short):
@@ -153,10 +147,8 @@ class Differences:
         """A step for one variable, found by trying, and the slopes and curvatures that it gives."""
         h = first = self.steps[i]
         room = max(self._upper[i] - x[i], x[i] - self._lower[i]) / 2
-        least, found = (
-            max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i]),
-            None,
-        )
+        least = max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i])
+        found = None
         noise = np.fmax(self._noise * np.fmax(abs(value) / self._value, 1), _EPS * abs(value))
         noise, gentlest = np.nan_to_num(noise, posinf=0) + np.finfo(float).tiny, np.inf
         wanted = noise * np.clip((abs(value) / noise) ** (1 / 3), 1 + _OFF * (value == 0), _SIGNAL)
@@ -200,11 +192,8 @@ class Differences:
         moves = near, -near if min(ahead, behind) >= h else 2 * near
         (a, first), (b, second) = (self._moved(x, value, i, move) for move in moves)
         bend = 2 * (first / a - second / b) / (a - b)
-        slope = np.where(
-            np.isfinite(bend),
-            first / a - a * bend / 2,
-            np.where(np.isfinite(first), first / a, second / b),
-        )
+        one_sided = np.where(np.isfinite(first), first / a, second / b)
+        slope = np.where(np.isfinite(bend), first / a - a * bend / 2, one_sided)
         return slope, bend, bool((np.minimum(first, second) == 0).all())
 
     def _moved(self, x: np.ndarray, value: np.ndarray, i: int, h: float) -> tuple[float, Any]:

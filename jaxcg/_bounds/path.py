@@ -70,9 +70,8 @@ def judged(before: SearchState, after: SearchState, trial: Point, bend: Bend) ->
 
     # A search that is shrinking its step stops at the first kink on the way.
     kink = bend.room * (1 + _OVERSHOOT * jnp.finfo(bend.room.dtype).eps)
-    passes = (
-        (after.outcome == code(Outcome.SEARCHING)) & (after.alpha < kink) & (trial.alpha > kink)
-    )
+    passes = (after.outcome == code(Outcome.SEARCHING)) & (after.alpha < kink)
+    passes &= trial.alpha > kink
     after = after._replace(alpha=jnp.where(passes & (after.low.alpha < kink), kink, after.alpha))
     return xla.select(accepts, accepted, after)
 

@@ -143,11 +143,8 @@ def _fitted(side: str, bound: Any, name: str, leaf: Any, problems: int | None) -
     batch = bound.shape[:1] if problems and bound.ndim == leaf.ndim + 1 else ()
     own = bound.shape[len(batch) :]
     sizes = zip(own[::-1], leaf.shape[::-1], strict=False)
-    if (
-        len(own) > leaf.ndim
-        or any(a not in (1, b) for a, b in sizes)
-        or batch not in ((), (problems,))
-    ):
+    broadcasts = len(own) <= leaf.ndim and all(a in (1, b) for a, b in sizes)
+    if not broadcasts or batch not in ((), (problems,)):
         extra = f", nor has it that shape after an axis of {problems} problems" if problems else ""
         raise ValueError(
             f"{who} has shape {bound.shape}, which does not broadcast to {leaf.shape}{extra}."

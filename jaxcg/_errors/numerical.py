@@ -29,9 +29,8 @@ def is_needed(fit: Fit) -> bool:
     arguments = Arguments((fit.fun, fit.args))
 
     def value(leaves: Any, fixed: Any, arrays: Any) -> Any:
-        outputs = lambda given: _outputs(
-            fit._replace(fun=given[0], args=given[1]), layout.build(leaves, fixed)
-        )
+        point = layout.build(leaves, fixed)
+        outputs = lambda given: _outputs(fit._replace(fun=given[0], args=given[1]), point)
         return returns.value_and_aux(arguments.given_to(outputs, arrays)[0], False)[0]
 
     inputs, real = jax.tree.map(jnp.asarray, (leaves, fixed, arguments.arrays)), None
@@ -64,18 +63,15 @@ def estimate(fit: Fit) -> Estimate:
 
         def outputs(x: np.ndarray) -> list[Any]:
             parts = zip(np.split(x.copy(), ends), leaves, strict=True)
-            return caller(
-                _outputs, fit, layout.build([a.reshape(b.shape) for a, b in parts], fixed)
-            )
+            point = layout.build([a.reshape(b.shape) for a, b in parts], fixed)
+            return caller(_outputs, fit, point)
 
         def side(bounds: Any, none: float) -> np.ndarray:
             pairs = zip(bounds or [None] * len(leaves), leaves, strict=True)
             return np.array(join([np.full(b.shape, none if a is None else a) for a, b in pairs]))
 
-        first, sides = (
-            outputs(x),
-            (side(box and box.lower, -np.inf), side(box and box.upper, np.inf)),
-        )
+        first = outputs(x)
+        sides = side(box and box.lower, -np.inf), side(box and box.upper, np.inf)
         joined = lambda x: np.concatenate([np.ravel(a) for a in outputs(x)], dtype=float)
         value, J, H, error = Differences(joined, sides).second_order(x)
 

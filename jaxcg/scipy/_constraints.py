@@ -32,12 +32,8 @@ class InNumpy(Domain):
         return np.concatenate([f.value(x[0]) for f in self.each]), pull
 
     def sizes(self, x: Any, data: Any, moves: list[Any]) -> Any:
-        squares = [
-            abs(f.jacobian(x[0])) ** 2
-            if not hasattr(f.jacobian(x[0]), "power")
-            else f.jacobian(x[0]).power(2)
-            for f in self.each
-        ]
+        squared = lambda J: J.power(2) if hasattr(J, "power") else J**2
+        squares = [squared(f.jacobian(x[0])) for f in self.each]
         return np.sqrt([np.concatenate([J @ move**2 for J in squares]) for (move,) in moves])
 
 
@@ -45,7 +41,7 @@ def read(given: Any, function: Callable[..., Function]) -> InNumpy | None:
     """`function(fun, jac, args)` makes each. The domain has yet to get its bounds."""
     is_one = isinstance(given, Mapping) or not hasattr(given, "__iter__")
     rules = [] if given is None else [given] if is_one else list(given)
-    each, sides = [], ([], [])
+    each, lower, upper = [], [], []
     for i, (rule, ours) in enumerate(zip(rules, listed(rules), strict=True)):
         if np.any(getattr(rule, "keep_feasible", False)):
             checks.warn(
@@ -58,31 +54,23 @@ def read(given: Any, function: Callable[..., Function]) -> InNumpy | None:
         else:
             jac = getattr(rule, "jac", None)
             each.append(function(rule.fun, jac if callable(jac) or jac == "cs" else "3-point", ()))
-        for side, limit, none in zip(
-            sides, (ours.lower, ours.upper), (-np.inf, np.inf), strict=True
-        ):
-            side.append(
-                np.broadcast_to(
-                    np.array(none if limit is None else limit, float).squeeze(), each[-1].size
-                )
-            )
-        if np.any(sides[0][-1] > sides[1][-1]):
+        for side, limit, none in (lower, ours.lower, -np.inf), (upper, ours.upper, np.inf):
+            limit = np.array(none if limit is None else limit, float).squeeze()
+            side.append(np.broadcast_to(limit, each[-1].size))
+        if np.any(lower[-1] > upper[-1]):
             raise ValueError(f"The limits of constraints[{i}] cross.")
     if not sum(f.size for f in each):
         return None
     shapes = tuple((f.size,) for f in each)
-    lower, upper = map(np.concatenate, sides)
+    lower, upper = np.concatenate(lower), np.concatenate(upper)
     return InNumpy(None, lower, upper, None, None, shapes=shapes, is_list=True, each=tuple(each))
 
 
 def multipliers(domain: InNumpy, ours: np.ndarray) -> np.ndarray:
     """In SLSQP's order and signs: the equalities, then each constraint's lower and upper limits."""
     parts, is_equal = [-ours[domain.lower == domain.upper]], domain.lower == domain.upper
-    for own, equal, lower, upper in zip(
-        *map(domain.by_constraint, (ours, is_equal, domain.lower, domain.upper)), strict=True
-    ):
-        parts += [
-            np.maximum(-own, 0)[~equal & (lower > -np.inf)],
-            np.maximum(own, 0)[~equal & (upper < np.inf)],
-        ]
+    columns = map(domain.by_constraint, (ours, is_equal, domain.lower, domain.upper))
+    for own, equal, lower, upper in zip(*columns, strict=True):
+        parts.append(np.maximum(-own, 0)[~equal & (lower > -np.inf)])
+        parts.append(np.maximum(own, 0)[~equal & (upper < np.inf)])
     return np.concatenate(parts)

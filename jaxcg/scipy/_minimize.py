@@ -58,10 +58,8 @@ def minimize(
     objective = function(fun, jac, args if isinstance(args, tuple) else (args,))
     if objective.size != 1:
         raise ValueError("The user-provided objective function must return a scalar value.")
-    domain, points = (
-        _constraints.read(constraints, function),
-        [x0] if options.get("return_all") else None,
-    )
+    domain = _constraints.read(constraints, function)
+    points = [x0] if options.get("return_all") else None
     name = name or ("slsqp" if domain else "bfgs" if bounds is None else "l-bfgs-b")
     ours, budget = _options.translated(name, options, x0.size, domain is not None)
     stops = _callback(callback, objective, points, caller)

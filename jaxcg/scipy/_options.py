@@ -1,11 +1,11 @@
 """SciPy's methods, options and bounds, in our terms."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxcg import _checks as checks
 from jaxcg import precondition, search
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._solve import Budget
@@ -18,8 +18,6 @@ _TAKEN += ("c1", "c2", "disp", "return_all", "eps", "finite_diff_rel_step")
 
 # Up to this many variables, BFGS keeps a dense matrix, as its `hess_inv` needs.
 _DENSE_UP_TO = 1000
-# From a warning here up to the user's call.
-_LEVEL = 3
 
 
 def method_of(method: Any, has_hessian: bool) -> str:
@@ -29,11 +27,9 @@ def method_of(method: Any, has_hessian: bool) -> str:
         raise ValueError(f"Unknown solver {method}")
     if name in _WITHOUT_GRADIENTS:
         text = f"jaxcg stands in for {method} with a method that needs a smooth function."
-        warnings.warn(text, RuntimeWarning, _LEVEL)
+        checks.warn(text, RuntimeWarning)
     if has_hessian:
-        warnings.warn(
-            "jaxcg does not use Hessian information (hess, hessp).", RuntimeWarning, _LEVEL
-        )
+        checks.warn("jaxcg does not use Hessian information (hess, hessp).", RuntimeWarning)
     return name
 
 
@@ -43,7 +39,7 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
 
     given = {key: value for key, value in options.items() if value is not None}
     if unknown := [key for key in given if key not in _TAKEN]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, _LEVEL)
+        checks.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     return given
 
 
@@ -69,17 +65,14 @@ def translated(
     # TNC marks its defaults with a negative number.
     gtol, ftol = (None if tol is None or tol < 0 else tol for tol in (gtol, ftol))
     most, iterations = options.get("maxfun", options.get("maxfev")), options.get("maxiter")
-    budget = Budget(
-        *(np.inf if a is None else a for a in (iterations, most, options.get("maxtime")))
-    )
+    given = iterations, most, options.get("maxtime")
+    budget = Budget(*(np.inf if a is None else a for a in given))
     ours = {"gtol": gtol, "ftol": ftol}
     if iterations is not None and not is_constrained:
         ours["maxiter"] = np.ceil(iterations)
     idle = {"maxcor": n <= SMALL, "norm": gtol is None}
     if unused := [key for key, is_idle in idle.items() if is_idle and key in options]:
-        warnings.warn(
-            f"These options have no effect here: {', '.join(unused)}", OptimizeWarning, _LEVEL
-        )
+        checks.warn(f"These options have no effect here: {', '.join(unused)}", OptimizeWarning)
     if "c1" in options or "c2" in options:
         c1, c2 = options.get("c1", 1e-4), options.get("c2", 0.4 if method == "cg" else 0.9)
         if not 0 < c1 < c2 < 1:

@@ -48,10 +48,8 @@ def reported(
         cause = Cause.NOISE
     status, details = Status(cause // PER_STATUS), result.details._replace(cause=np.int32(cause))
     multipliers = domain and domain.by_constraint(result.multipliers.entries)
-    message = (
-        _MESSAGES.get(status)
-        or replace(result, x=x, jac=g, details=details, multipliers=multipliers).message
-    )
+    ours = replace(result, x=x, jac=g, details=details, multipliers=multipliers)
+    message = _MESSAGES.get(status) or ours.message
     if status == Status.CONVERGED and domain is None and differences.shows_nothing:
         status, message = Status.NO_PROGRESS, _BLIND
     found = OptimizeResult(
@@ -93,18 +91,17 @@ def _inverse_hessian(solved: Solved, method: str) -> Any:
         s, y = (np.diff(np.reshape(v, (-1, n)), axis=0) for v in zip(*solved.trail, strict=True))
         is_usable = np.sum(s * y, axis=1) > 0
         operator = LbfgsInvHessProduct(s[is_usable], y[is_usable])
-    return (
-        operator if method == "l-bfgs-b" or 64 * n * n > MOST_BYTES else operator.matmat(np.eye(n))
-    )
+    is_large = 64 * n * n > MOST_BYTES
+    return operator if method == "l-bfgs-b" or is_large else operator.matmat(np.eye(n))
 
 
 def _of_trust_constr(found: Any, each: tuple[Function, ...], v: list[Any]) -> dict[str, Any]:
     jacobians = [f.jacobian(found.x) for f in each]
+    pulls = (J.T @ a for J, a in zip(jacobians, v, strict=True))
+    unused = "tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"
     return {
         "grad": found.jac,
-        "lagrangian_grad": sum(
-            (J.T @ a for J, a in zip(jacobians, v, strict=True)), found.jac.copy()
-        ),
+        "lagrangian_grad": sum(pulls, found.jac.copy()),
         "constr": [f.value(found.x) for f in each],
         "jac": jacobians,
         "v": v,
@@ -115,7 +112,5 @@ def _of_trust_constr(found: Any, each: tuple[Function, ...], v: list[Any]) -> di
         "niter": found.nit,
         "method": "augmented_lagrangian",
         **dict.fromkeys(("nhev", "cg_niter", "cg_stop_cond"), 0),
-        **dict.fromkeys(
-            ("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"), np.nan
-        ),
+        **dict.fromkeys(unused, np.nan),
     }

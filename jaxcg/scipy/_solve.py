@@ -75,11 +75,8 @@ def solve(
         trail = collections.deque(maxlen=_PAIRS + 1)
         count = lambda: run.summary.nit if domain is None else max(run.rounds - 1, 0)
         while (point := run.ask()) is not None:
-            (x,), before, steps = (
-                run.padding.trimmed([np.array(point[0])]),
-                objective.calls,
-                run.summary.nit,
-            )
+            (x,) = run.padding.trimmed([np.array(point[0])])
+            before, steps = objective.calls, run.summary.nit
             f = objective.value(x)[0]
             try:
                 g = objective.jacobian(x)[0]
@@ -121,9 +118,5 @@ def _problem(x0: np.ndarray, box: Any, domain: InNumpy | None, ours: dict[str, A
         options, layout, arguments, given, jax.tree.map(shape_of, given), True, unused
     ).problem
     box = problem.objective.box
-    return replace(
-        problem,
-        objective=replace(
-            problem.objective, domain=domain and replace(domain, box=box, free_box=box)
-        ),
-    )
+    domain = domain and replace(domain, box=box, free_box=box)
+    return replace(problem, objective=replace(problem.objective, domain=domain))

@@ -127,11 +127,8 @@ def minimize_many(
         tuple(b for b, traced in zip(in_args, arguments.traced, strict=True) if traced),
     )
     arrays = (x, (fixed, arguments.arrays))
-    is_whole, bar, python = (
-        transformed.is_needed(checked),
-        BatchBar(count) if checked.progress else None,
-        None,
-    )
+    is_whole, python = transformed.is_needed(checked), None
+    bar = BatchBar(count) if checked.progress else None
     shown = None if callback is None else Callback(callback, layout)
     if not is_whole and (transformed.is_eager() or not checked.jit):
         python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)

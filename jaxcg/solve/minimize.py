@@ -157,9 +157,8 @@ def minimize(
         job = _Solve(call.problem, stored, label, _checks_infs(), call.matrix_bytes)
         if is_whole:
             job = replace(job, problem=call.problem.reporting(told, bar))
-            return call.rebuilt(
-                transformed.run(job, call.differentiable, Partial(derivatives.attach)), fixed
-            )
+            result = transformed.run(job, call.differentiable, Partial(derivatives.attach))
+            return call.rebuilt(result, fixed)
         watching = Watch(checked.maxtime, told, bar)
         result = watching.over(lambda: call.rebuilt(_plain(job, watching), fixed))
     if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
@@ -179,12 +178,7 @@ def _plain(job: "_Solve", watching: Watch) -> Result:
 
 
 def _checksum(problem: Problem, place: programs.Place) -> Any:
-    identity = problem.objective.identity
-    return (
-        checksum.of(place.read(identity))
-        if place.is_local
-        else jax.device_get(checksum.of(identity))
-    )
+    return jax.device_get(checksum.of(place.read(problem.objective.identity)))
 
 
 @jax.tree_util.register_dataclass

@@ -128,7 +128,7 @@ class Result:
     def __getitem__(self, key: Any) -> "Result":
         """The result of one problem of a batch, or of a slice of them."""
         if not isinstance(key, str) and np.ndim(self.status):
-            if isinstance(key, int):
+            if isinstance(key, int | np.integer):
                 # JAX would clamp an index that is too large.
                 key = range(len(self.status))[key]
             return jax.tree.map(lambda a: a[key] if np.ndim(a) else a, self)

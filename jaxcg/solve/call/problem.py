@@ -77,11 +77,9 @@ class Problem:
         maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
         gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
         extrapolates, clips = (np.True_ if flag is None else flag for flag in self.limits[-2:])
+        gtol = tree.library(gtol).asarray(gtol, float)
         limits = self.limits._replace(
-            maxfev=maxfev,
-            extrapolates=extrapolates,
-            clips=clips,
-            gtol=tree.library(gtol).asarray(gtol, float),
+            gtol=gtol, maxfev=maxfev, extrapolates=extrapolates, clips=clips
         )
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
@@ -89,9 +87,8 @@ class Problem:
         """What a `while_loop` runs. Along the mesh axes `copies`, several devices run the same."""
         if self.objective.domain is None:
             return self.loop(copies)
-        solver = lambda objective, limits: replace(self, objective=objective, limits=limits).loop(
-            copies
-        )
+        posed = lambda objective, limits: replace(self, objective=objective, limits=limits)
+        solver = lambda objective, limits: posed(objective, limits).loop(copies)
         return Rounds(self.objective, self.x, self.limits, solver, self.can_reuse)
 
     @property
@@ -100,35 +97,21 @@ class Problem:
         return self.objective.domain.onto is None and not self.method.reads_hessian
 
     def loop(self, copies: tuple[str, ...] = ()) -> Loop:
-        objective, box = self.objective, self.objective.box
+        objective, box, limits = self.objective, self.objective.box, self.limits
         box = box and box.stacked(objective.stacking, self.x)
         direction = self.method.direction(self.start, objective, box, self.count)
-        metric, (gtol, ftol) = direction.preconditioner, self.limits[:2]
-        judge = Judge(
-            gtol,
-            ftol,
-            box,
-            objective.eps,
-            objective.supplies_gradient,
-            metric.has_matrix,
-            self.examines,
-            self.limits.clips,
-        )
+        metric = direction.preconditioner
+        kind = objective.eps, objective.supplies_gradient, metric.has_matrix
+        judge = Judge(limits.gtol, limits.ftol, box, *kind, self.examines, limits.clips)
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.
         suffices = judge.meets_gtol if metric.has_matrix and not judge.examines else None
-        parts = Parts(
-            objective,
-            direction,
-            self.method.line_search,
-            judge.examines,
-            suffices,
-            self.limits.extrapolates,
-        )
+        search = self.method.line_search
+        parts = Parts(objective, direction, search, judge.examines, suffices, limits.extrapolates)
         if box is not None:
             parts.within = functools.partial(box.within, gaps=least_gaps(self.start))
         monitor = Monitor(objective, self.callback, self.rows, self.bar, copies)
-        return Loop(parts, judge, self.limits, monitor, (_memory(metric), self.is_auto))
+        return Loop(parts, judge, limits, monitor, (_memory(metric), self.is_auto))
 
 
 def _memory(metric: Preconditioner) -> int:
@@ -156,14 +139,9 @@ class Call:
         """`result` with its lists of arrays in the user's structures."""
         if (domain := self.differentiable.domain) is not None:
             result = replace(result, multipliers=domain.by_constraint(result.multipliers.entries))
-        return replace(
-            result,
-            x=self.layout.build(result.x, fixed),
-            jac=self.layout.build_gradient(result.jac),
-            aux=(self.aux_structure or self.differentiable.function.aux_structure).unflatten(
-                result.aux
-            ),
-        )
+        x, jac = self.layout.build(result.x, fixed), self.layout.build_gradient(result.jac)
+        structure = self.aux_structure or self.differentiable.function.aux_structure
+        return replace(result, x=x, jac=jac, aux=structure.unflatten(result.aux))
 
 
 def read(
@@ -202,12 +180,8 @@ def read(
         if matrix_bytes * problems > max(lanes.MOST_BYTES, matrix_bytes):
             chosen, matrix_bytes = _choice.by_size(size), 0
     parts = options.choice.resolve(size, chosen or False)
-    traced_method = method.read(
-        options.choice,
-        parts,
-        preconditioner.read(parts.preconditioner, layout, args, *shapes),
-        shapes[0],
-    )
+    metric = preconditioner.read(parts.preconditioner, layout, args, *shapes)
+    traced_method = method.read(options.choice, parts, metric, shapes[0])
     if python and traced_method.reads_hessian:
         if options.jit:
             return read(options, layout, args, given, shapes, plain, None, stored)
@@ -216,15 +190,9 @@ def read(
             "preconditioner. Choose another, or pass jit=True."
         )
     settled = differentiable.settled(*shapes, traced_method.reads_hessian)
-    problem = Problem(
-        given[0],
-        settled if domain is None else replace(settled, domain=domain.final(*shapes)),
-        traced_method,
-        options.limits,
-        options.rows,
-        options.choice.is_open,
-        not has_gtol,
-    )
+    settled = replace(settled, domain=domain and domain.final(*shapes))
+    is_auto = options.choice.is_open
+    problem = Problem(given[0], settled, traced_method, limits, options.rows, is_auto, not has_gtol)
     return Call(problem, differentiable, layout, aux_structure, matrix_bytes)
 
 

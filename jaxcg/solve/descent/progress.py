@@ -79,10 +79,8 @@ def least_size(fall: Scalar, eps: float) -> Scalar:
 
 def patience(size: Any, nit: Scalar) -> Scalar:
     """The steps in which a descent may be expected to show a gain: two for each variable."""
-    return (
-        jnp.asarray(2 * library(size).clip(size, _FEWEST // 2, _MOST // 2), nit.dtype)
-        + nit // _ITERATIONS_PER_STEP
-    )
+    steps = 2 * library(size).clip(size, _FEWEST // 2, _MOST // 2)
+    return jnp.asarray(steps, nit.dtype) + nit // _ITERATIONS_PER_STEP
 
 
 def after_move(

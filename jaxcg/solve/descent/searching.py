@@ -152,9 +152,8 @@ def _shortcut(
     search = xla.select(drifts, again, search)
     if parts.is_careful:
         fraction = pacing.shortcut(state.progress, search, trial, fraction)
-    goes = (
-        state.is_in(Phase.SEARCH) & (fraction > 0) & path.is_straight(trial.alpha, fraction, bend)
-    )
+    goes = state.is_in(Phase.SEARCH) & (fraction > 0)
+    goes &= path.is_straight(trial.alpha, fraction, bend)
     return search, jnp.where(goes, fraction, 1)
 
 

@@ -81,16 +81,13 @@ def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[S
         # A new look at the same point leaves a learnt metric as good as it was.
         cold &= ~state.is_in(Phase.CONFIRM) | answer.jumps | forget | turn.broke
     moved = moved._replace(progress=_progress(parts, moved, state, alpha, answer))
-    fraction = jnp.where(answer.jumps, parts.objective.eps**0.25, _line.COLD_FRACTION).astype(
-        alpha.dtype
-    )
-    moved = _start_line(parts, moved, state, alpha, cold, fraction)
+    fraction = jnp.where(answer.jumps, parts.objective.eps**0.25, _line.COLD_FRACTION)
+    moved = _start_line(parts, moved, state, alpha, cold, fraction.astype(alpha.dtype))
     if parts.is_careful and parts.direction.box is not None:
         room = parts.direction.box.room(moved.x, moved.direction.d)
         leaps = answer.leaps & (room < jnp.inf) & moved.is_in(Phase.SEARCH)
-        moved = moved._replace(
-            search=moved.search._replace(alpha=jnp.where(leaps, room, moved.search.alpha))
-        )
+        first = jnp.where(leaps, room, moved.search.alpha)
+        moved = moved._replace(search=moved.search._replace(alpha=first))
     return moved, Event(alpha >= 0, alpha, turn.beta, turn.restarted)
 
 
@@ -141,18 +138,8 @@ def _turn(
     if parts.direction.needs.reads_hessian:
         Hd = lax.cond(stepped, lambda: times(state.x, unit)(d), lambda: tree.zeros_like(d))
     values = (_line.in_unit(point.f, unit), _line.in_unit(state.f, unit), 2 * state.search.noise)
-    move = Move(
-        point.x,
-        point.g,
-        y,
-        step.alpha,
-        step.slope,
-        values,
-        stepped,
-        forget,
-        Hd,
-        times(point.x, point.unit),
-    )
+    H = times(point.x, point.unit)
+    move = Move(point.x, point.g, y, step.alpha, step.slope, values, stepped, forget, Hd, H)
     return parts.direction.turn(state.direction, move, arrives)
 
 

@@ -80,9 +80,8 @@ class Lagrangian:
         if off is None:
             g = through_map(g)
         else:
-            g = tree.add_scaled(
-                through_map(tree.add_scaled(g, -weights.stiffness, off)), weights.stiffness, off
-            )
+            g = through_map(tree.add_scaled(g, -weights.stiffness, off))
+            g = tree.add_scaled(g, weights.stiffness, off)
             value += weights.stiffness * tree.dot(off, off) / 2
         return weights.of_f.astype(f.dtype) * f + value.astype(f.dtype), g, Seen(*own, c, drift)
 
@@ -127,16 +126,12 @@ class Lagrangian:
     def _added(self, c: Array, active_at: Array) -> Scalar:
         """What is added to f, with those constraints active that are so for `active_at`."""
         xp, weights, (r, following) = library(c), self.weights, self.residuals(active_at)
-        r = (
-            r
-            if c is active_at
-            else r + xp.where(following == 0, 0, (c - active_at) / weights.scales)
-        )
+        if c is not active_at:
+            r = r + xp.where(following == 0, 0, (c - active_at) / weights.scales)
         multipliers, penalties = weights.of_f * weights.multipliers, weights.penalties
         # The constant keeps a minimum of zero from dipping below it, where it would be doubted.
-        lift = xp.minimum(
-            multipliers * (multipliers / penalties) / 2, self.objective.eps**1.25 * penalties
-        )
+        most = self.objective.eps**1.25 * penalties
+        lift = xp.minimum(multipliers * (multipliers / penalties) / 2, most)
         return (r * (multipliers + penalties * r / 2) + lift).sum()
 
     def _off_the_set(self, z: Vector, x: Vector) -> Vector | None:

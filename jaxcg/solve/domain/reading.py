@@ -80,10 +80,8 @@ def read(
                 a, b = ([v[i] for i in part.leaves] for v in (x, again))
                 least = tree.epsilon(*(leaf.dtype for leaf in a)) ** 0.5 * tree.max_norm(a)
                 stays = tree.max_norm(tree.subtract(a, b)) <= least
-                x = [
-                    jnp.where(stays, leaf, z[i]) if i in part.leaves else leaf
-                    for i, leaf in enumerate(x)
-                ]
+                for i in part.leaves:
+                    x[i] = jnp.where(stays, x[i], z[i])
         a, b = ([v[i] for i in on_set] for v in (x, z))
         a, b = (tree.widen(Stacking.of(a).stack(v)) for v in (a, b))
         drifts = [
@@ -96,20 +94,13 @@ def read(
         maps = [None] * 3
         if parts:
             settles = settle, lambda z, data: settle(z, data, True)
-            maps = (
-                Smooth(trace(onto, x, data)[0]),
-                *(trace(f, x, data, final=True)[0] for f in settles),
-            )
+            settles = [trace(f, x, data, final=True)[0] for f in settles]
+            maps = Smooth(trace(onto, x, data)[0]), *settles
     limits = [_limits(*each, dtype) for each in zip(names, given, found, strict=True)]
     for i in limited:
         assert box is not None
-        bounded = Constraint(
-            abs,
-            *(
-                none if a[i] is None else a[i]
-                for a, none in zip(box, (-np.inf, np.inf), strict=True)
-            ),
-        )
+        lower = -np.inf if box.lower[i] is None else box.lower[i]
+        bounded = Constraint(abs, lower, box.upper[i])
         limits.append(_limits("bounds", bounded, x[i].shape, dtype))
     lower, upper = (_joined([pair[side] for pair in limits], dtype) for side in (0, 1))
     held = tuple(i for i in on_set if free and jax.tree.leaves((free.lower[i], free.upper[i])))
@@ -119,13 +110,12 @@ def read(
 
 def check_start(manifold: Any, layout: Layout, x: Vector, fixed: Vector, domain: Any) -> None:
     """Refuse a start that cannot be mapped onto the manifold. A traced one ends as `NOT_FINITE`."""
-    if manifold is None or any(
-        map(checks.is_traced, jax.tree.leaves((x, fixed, domain and domain.free_box)))
-    ):
+    box = domain and domain.free_box
+    if manifold is None or any(map(checks.is_traced, jax.tree.leaves((x, fixed, box)))):
         return
     prefix, parts = _parts(manifold, layout, x)
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        z = clipped(domain and domain.free_box, list(map(jnp.asarray, x)))
+        z = clipped(box, list(map(jnp.asarray, x)))
         mapped = jax.device_get(_mapped(prefix, parts, layout, z, fixed, True))
         for i, onto in [(i, part.onto) for part in parts for i in part.leaves]:
             if not checks.is_traced(mapped[i]) and not np.isfinite(mapped[i]).all():

@@ -75,9 +75,8 @@ class Rounds:
 
     def start(self, x: Vector) -> tuple[State, Verdict, Plan]:
         objective = self.objective
-        z = objective.stacking.stack(
-            objective.domain.entered(objective.stacking.unstack(x), objective.data)
-        )
+        leaves = objective.domain.entered(objective.stacking.unstack(x), objective.data)
+        z = objective.stacking.stack(leaves)
         plan = xla.on_mesh_of(tree.max_norm(z), schedule.start(objective.domain, z))
         return *self._solver(plan).start(z), plan
 
@@ -112,13 +111,10 @@ class Rounds:
         return outer._replace(inner=outer.inner._replace(record=record))
 
     def finish(self, outer: Outer) -> Result:
-        result, lagrangian = (
-            self._round(outer).finish(outer.inner),
-            Lagrangian(self.objective, outer.plan.weights),
-        )
-        return as_the_users(
-            lagrangian, result, outer.cause, lagrangian.ending(result.x, result.aux.gradient)
-        )
+        result = self._round(outer).finish(outer.inner)
+        lagrangian = Lagrangian(self.objective, outer.plan.weights)
+        ending = lagrangian.ending(result.x, result.aux.gradient)
+        return as_the_users(lagrangian, result, outer.cause, ending)
 
     def _round(self, outer: Outer) -> Loop:
         inner, known = outer.inner, (outer.reuses, outer.state.aux) if self.can_reuse else None
@@ -140,26 +136,17 @@ class Rounds:
         inner, lagrangian = outer.inner, Lagrangian(self.objective, outer.plan.weights)
         end, nfev = inner.reported, inner.first_nfev + inner.calls
         can_go_on = self.limits.allow(nfev - outer.first_nfev + 2)
-        at = Outcome(
-            inner.cause,
-            end.aux,
-            survey(lagrangian, end.x, end.aux),
-            inner.state.nit > inner.first_nit,
-            can_go_on,
-        )
+        found, has_moved = survey(lagrangian, end.x, end.aux), inner.state.nit > inner.first_nit
+        at = Outcome(inner.cause, end.aux, found, has_moved, can_go_on)
         plan, cause, z, leaps = schedule.following(lagrangian, outer.plan, at, self.limits)
         reuses = ~leaps & self.can_reuse
         state = inner.state._replace(x=z, nfev=nfev - reuses.astype(jnp.int32))
         begun = self._solver(plan).renew(state, ~leaps, inner.record)
         begun = begun._replace(state=begun.state._replace(aux=end.aux))
-        going_on = outer._replace(
-            inner=begun, plan=plan, reuses=reuses, cut=0 * outer.cut + RUNNING
-        )
-        return xla.select(
-            cause == RUNNING,
-            going_on,
-            outer._replace(plan=schedule.ended(outer.plan, at), cause=cause, stage=inner.stage),
-        )
+        uncut = 0 * outer.cut + RUNNING
+        going_on = outer._replace(inner=begun, plan=plan, reuses=reuses, cut=uncut)
+        over = outer._replace(plan=schedule.ended(outer.plan, at), cause=cause, stage=inner.stage)
+        return xla.select(cause == RUNNING, going_on, over)
 
 
 def as_the_users(lagrangian: Lagrangian, result: Result, cause: Any, ending: Any) -> Result:

@@ -75,14 +75,9 @@ def start(domain: Domain, z: Vector) -> Plan:
 def reopened(plan: Plan, z: Vector, has_changed: Any) -> Plan:
     """A stored plan with its patience renewed. Of another function it knows only the weights."""
     xp, zero, no = library(plan.rounds), 0 * plan.troubles, plan.tests & False
-    plan, far = (
-        plan._replace(rounds=xp.minimum(plan.rounds, 2), troubles=zero),
-        xp.full_like(plan.gtol, np.inf),
-    )
-    weights, unknown = (
-        plan.weights._replace(of_f=xp.ones_like(far)),
-        xp.full_like(plan.residuals, np.inf),
-    )
+    plan = plan._replace(rounds=xp.minimum(plan.rounds, 2), troubles=zero)
+    far, unknown = xp.full_like(plan.gtol, np.inf), xp.full_like(plan.residuals, np.inf)
+    weights = plan.weights._replace(of_f=xp.ones_like(far))
     new = Plan(weights, far, no, unknown, z, no, plan.rounds, zero, zero, zero + RUNNING)
     return xla.select(has_changed, new, plan)
 
@@ -91,9 +86,8 @@ def limits(plan: Plan, user: Limits, nit: Any, nfev: Any, domain: Domain) -> Lim
     """Those of the round, once the solve has taken `nit` iterations and `nfev` calls."""
     xp, own = library(plan.gtol), -1 if user.gtol is None else user.gtol
     own = library(own, plan.gtol).asarray(own).astype(plan.gtol.dtype)
-    gtol = xla.select(
-        plan.tests, own if not domain.lower.size else -xp.ones_like(plan.gtol), plan.gtol
-    )
+    last = -xp.ones_like(plan.gtol) if domain.lower.size else own
+    gtol = xla.select(plan.tests, last, plan.gtol)
     maxfev = None if user.maxfev is None else user.maxfev - nfev
     flags = (domain.lower == domain.upper).all(), gtol <= own
     return Limits(gtol, user.ftol, user.maxiter - nit, maxfev, *flags)
@@ -153,9 +147,8 @@ def ended(plan: Plan, at: Outcome) -> Plan:
     """The last plan. A constraint that is not finite at the start gets a multiplier of NaN."""
     xp, weights = library(at.cause), plan.weights
     spoilt = (at.cause == code(Cause.NOT_FINITE)) & ~xp.isfinite(at.survey.borrowed)
-    return plan._replace(
-        weights=weights._replace(multipliers=xp.where(spoilt, np.nan, weights.multipliers))
-    )
+    multipliers = xp.where(spoilt, np.nan, weights.multipliers)
+    return plan._replace(weights=weights._replace(multipliers=multipliers))
 
 
 def _first(lagrangian: Lagrangian, plan: Plan, at: Outcome) -> Plan:
@@ -204,9 +197,8 @@ def _after_a_round(
     # A round that fails although the constraints are met is probably too stiff.
     softer = xp.clip(_measured(old.scales, at), old.penalties / _STEP**3, old.penalties / _STEP)
     stiffer = old.penalties * xp.maximum(_STEP, xp.where(collapsed, 1 / r, 0))
-    weights = old._replace(
-        penalties=xp.where(rises, stiffer, xp.where(fails & is_met, softer, old.penalties))
-    )
+    penalties = xp.where(rises, stiffer, xp.where(fails & is_met, softer, old.penalties))
+    weights = old._replace(penalties=penalties)
 
     gtol, tests, is_success = _tolerance(plan, at, user, is_met)
     is_feasible, restores = ~excess.any(), stalls >= _STALLS
@@ -264,19 +256,14 @@ def _after_restoring(
 
 def _are_met(lagrangian: Lagrangian, plan: Plan, at: Outcome, user: Limits, r: Any) -> Any:
     """For each constraint, whether its residual is within its rounding or its noise."""
-    xp, eps, weights, domain = (
-        library(r),
-        lagrangian.objective.eps,
-        plan.weights,
-        lagrangian.objective.domain,
-    )
+    xp, weights = library(r), plan.weights
+    eps, domain = lagrangian.objective.eps, lagrangian.objective.domain
     sizes = (at.survey.sizes + abs(xp.clip(at.seen.c, domain.lower, domain.upper))) / weights.scales
     is_default = user.gtol is None and user.ftol is None
     met = r <= (_ROUNDINGS * eps if is_default else eps**0.75) * sizes
     if user.gtol is not None:
-        met |= (r <= eps**0.5 * sizes) & (
-            r * weights.scales <= xp.asarray(user.gtol).astype(r.dtype) / _STEP
-        )
+        allowed = xp.asarray(user.gtol).astype(r.dtype) / _STEP
+        met |= (r <= eps**0.5 * sizes) & (r * weights.scales <= allowed)
     # A residual that has only now appeared is not stuck: no multiplier has yet tried to remove it.
     is_stuck = (r > _STALLED * plan.residuals) & (r < _STEP * plan.residuals)
     met |= ((is_stuck | plan.tests) & at.survey.is_noise) | (is_stuck & (r <= eps**0.6 * sizes))

@@ -44,9 +44,7 @@ def survey(lagrangian: Lagrangian, z: Vector, seen: Seen) -> Survey:
     pull, (r, following) = lagrangian.constraints(x)[1], lagrangian.residuals(seen.c)
     slope = lambda w: tree.max_norm(pull(w / weights.scales))
     rounding = xp.where(following == 0, 0, objective.eps * sizes[0] / weights.scales)
-    parts = [
-        tree.pattern(a, i).astype(b.dtype) for i, (a, b) in enumerate(zip(z, lengths, strict=True))
-    ]
+    parts = [tree.pattern(z[i], i).astype(a.dtype) for i, a in enumerate(lengths)]
     # A variable at zero is often on a lower bound.
     shaken = [
         a + (_SHAKE * b * xp.where(a == 0, abs(p), p)).astype(a.dtype)
@@ -75,10 +73,8 @@ def _is_noise(
         return is_small
     w = r / most / lagrangian.weights.scales
     slopes = [a * b.astype(a.dtype) for a, b in zip(pull(w), lengths, strict=True)]
-    d, wanted = (
-        [a * b.astype(a.dtype) for a, b in zip(slopes, lengths, strict=True)],
-        (r * r / most).sum(),
-    )
+    d = [a * b.astype(a.dtype) for a, b in zip(slopes, lengths, strict=True)]
+    wanted = (r * r / most).sum()
     step = xp.where(is_small, wanted / tree.dot(slopes, slopes), 0)
 
     def miss(part: float) -> Any:

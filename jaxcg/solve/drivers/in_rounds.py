@@ -44,9 +44,8 @@ class InRounds:
         if self._has_map:
             z = self._call(Domain.entered, domain, z, objective.data)
         z, limits = jax.device_get((z, problem.limits))
-        self._problem = replace(
-            problem, x=z, limits=limits, objective=replace(objective, domain=domain)
-        )
+        objective = replace(objective, domain=domain)
+        self._problem = replace(problem, x=z, limits=limits, objective=objective)
         self._plan = schedule.start(domain, objective.stacking.stack(z))
         self._first, self._cause, self._halt, self._values = (0, 0), RUNNING, RUNNING, {}
         self._run = Run(self._round(0, 0), place, least)
@@ -65,9 +64,8 @@ class InRounds:
 
     def blank(self, aux: PyTree) -> saved.States:
         shapes = self._round(0, 0).objective.aux_shapes._replace(own=aux)
-        return *self._run.blank(
-            jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        ), self._plan
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        return *self._run.blank(zeros), self._plan
 
     @_quietly
     def resume(self, state: State, verdict: Verdict, plan: Plan, has_changed: Any) -> None:
@@ -95,9 +93,8 @@ class InRounds:
         state, seen = self._run.iterate(), self._run.aux(self.summary.iterate)
         if state.exact and not self._has_map:
             return state._replace(f=np.asarray(seen.f))
-        x, f = jax.device_get(
-            self._call(Lagrangian.shown, self._lagrangian, state.x, state.f, seen.c)
-        )
+        shown = self._call(Lagrangian.shown, self._lagrangian, state.x, state.f, seen.c)
+        x, f = jax.device_get(shown)
         return state._replace(x=x, f=np.asarray(seen.f) if state.exact else f)
 
     @_quietly
@@ -125,11 +122,8 @@ class InRounds:
         return self.place.read(programs.called(function, self.place, self._is_tiny, *arguments))
 
     def _round(self, nit: Any, nfev: Any) -> Problem:
-        problem, plan, taken = (
-            self._problem,
-            self._plan,
-            (nit - self._first[0], nfev - self._first[1]),
-        )
+        problem, plan = self._problem, self._plan
+        taken = nit - self._first[0], nfev - self._first[1]
         limits = schedule.limits(plan, problem.limits, *taken, self._objective.domain)
         objective = Lagrangian(problem.objective, plan.weights).of_a_round(problem.x)
         return replace(problem, objective=objective, limits=limits)
@@ -153,13 +147,8 @@ class InRounds:
         found = self._call(survey, lagrangian, self.padding.trimmed(end.x), seen._replace(own=[]))
         cause = np.int32(carry.cause if self._halt == RUNNING else self._halt)
         can_go_on = limits.maxfev is None or nfev - self._first[1] + 2 <= limits.maxfev
-        at = Outcome(
-            cause,
-            seen._replace(gradient=[], own=[]),
-            found,
-            nit > carry.first_nit,
-            np.bool_(can_go_on),
-        )
+        values = seen._replace(gradient=[], own=[])
+        at = Outcome(cause, values, found, nit > carry.first_nit, np.bool_(can_go_on))
         with np.errstate(all="ignore"):
             at = jax.device_get(at)
             plan, self._cause, z, leaps = schedule.following(lagrangian, self._plan, at, limits)

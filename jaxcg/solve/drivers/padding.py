@@ -38,18 +38,14 @@ class Padding:
     def of(problem: Problem, least: int) -> "Padding":
         stacking, count = problem.objective.stacking, tree.size(problem.x)
         metric = problem.method.preconditioner.shell
-        if (
-            count > SMALL
-            or problem.method.reads_hessian
-            or not (metric is False or isinstance(metric, Dense))
-        ):
+        is_usual = metric is False or isinstance(metric, Dense)
+        if count > SMALL or problem.method.reads_hessian or not is_usual:
             return Padding(stacking)
         array, *others = stacking.stack([np.empty(a.shape, a.dtype) for a in problem.x])
         if others or array.dtype.kind == "c":
             return Padding(stacking)
-        return Padding(
-            stacking, array.shape, count, min(n for n in _LENGTHS if n >= max(count, least))
-        )
+        length = min(n for n in _LENGTHS if n >= max(count, least))
+        return Padding(stacking, array.shape, count, length)
 
     def padded(self, v: Vector, fill: float = 0) -> Vector:
         """It may have leading axes."""
@@ -79,9 +75,8 @@ class Padding:
         box = problem.objective.box
         box = box and Box(joined(box.lower, -np.inf), joined(box.upper, np.inf))
         objective = replace(problem.objective, box=box, stacking=Stacking())
-        return replace(
-            problem, x=joined(problem.x, 0), objective=objective, count=np.int32(self.count)
-        )
+        count = np.int32(self.count)
+        return replace(problem, x=joined(problem.x, 0), objective=objective, count=count)
 
     def states(self, state: State, verdict: Verdict, pads: bool) -> tuple[State, Verdict]:
         """The states with padding, or without. A dense memory has only axes of variables."""

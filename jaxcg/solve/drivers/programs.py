@@ -84,13 +84,9 @@ class Place(NamedTuple):
     def put(self, values: T) -> T:
         """`values`, with NumPy's arrays moved here."""
         leaves, structure = jax.tree.flatten(values)
-        on_host = [isinstance(a, np.ndarray | np.generic) for a in leaves]
-        moved = iter(
-            jax.device_put([a for a, b in zip(leaves, on_host, strict=True) if b], self.device)
-        )
-        return structure.unflatten(
-            next(moved) if b else a for a, b in zip(leaves, on_host, strict=True)
-        )
+        on_host = {i: a for i, a in enumerate(leaves) if isinstance(a, np.ndarray | np.generic)}
+        moved = jax.device_put(on_host, self.device)
+        return structure.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
 
 
 def placed(values: T) -> tuple[T, Place]:
@@ -104,9 +100,8 @@ def placed(values: T) -> tuple[T, Place]:
             jax.device_get(a) if own and own != home else a for a, own in pairs
         )
     devices = home or jax.device_put(np.int32(0)).sharding.device_set
-    has_mesh = any(
-        not jax.typeof(a).sharding.mesh.empty for a in leaves if isinstance(a, jax.Array)
-    )
+    arrays = [a for a in leaves if isinstance(a, jax.Array)]
+    has_mesh = any(not jax.typeof(a).sharding.mesh.empty for a in arrays)
     is_alone = len(devices) == 1 and not has_mesh and jax.sharding.get_abstract_mesh().empty
     first = next(iter(devices))
     is_cpu = _is_cpu(first)

@@ -29,9 +29,8 @@ class Run:
 
     def __init__(self, problem: Problem, place: Place, least: int) -> None:
         self.place = place
-        self.padding = (
-            Padding.of(problem, least) if place.is_local else Padding(problem.objective.stacking)
-        )
+        unpadded = Padding(problem.objective.stacking)
+        self.padding = Padding.of(problem, least) if place.is_local else unpadded
         self._problem = problem = self.padding.problem(problem.without_objective())
         self._solver = programs.kept_for(problem, lambda: Solver(problem, place), place)
         self._inputs = place.put(self._solver.inputs.packed(problem, np))
@@ -51,10 +50,8 @@ class Run:
         states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), verdict))
         state, verdict = self.padding.states(*states, pads=True)
         carry = packing.unpacked(self._solver.blank(self._problem))
-        self._open(
-            packing.packed(carry._replace(state=state, verdict=verdict), np),
-            RENEW if has_changed else RESUME,
-        )
+        packed = packing.packed(carry._replace(state=state, verdict=verdict), np)
+        self._open(packed, RENEW if has_changed else RESUME)
 
     def pose(self, problem: Problem) -> None:
         """Take the limits and the data of another problem of the same kind."""

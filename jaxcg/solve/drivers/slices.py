@@ -122,14 +122,11 @@ class Sliced:
             return carry, job.finish(carry)
 
         shapes, self._structure = jax.tree.flatten(jax.eval_shape(start, inputs))
-        self._is_large = is_large = [
-            shape.size * shape.dtype.itemsize > _SMALL_BYTES for shape in shapes
-        ]
+        self._is_large = [a.size * a.dtype.itemsize > _SMALL_BYTES for a in shapes]
 
         def parted(leaves: list[Any]) -> list[list[Any]]:
-            return [
-                [a for a, b in zip(leaves, is_large, strict=True) if b == large] for large in (0, 1)
-            ]
+            pairs = list(zip(leaves, self._is_large, strict=True))
+            return [[a for a, is_large in pairs if is_large == large] for large in (False, True)]
 
         def one_slice(inputs: list[Any], small: Any, large: Any, control: Scalar) -> PyTree:
             job, before = build(inputs), self._carried(small, large)

@@ -104,14 +104,8 @@ class Solver:
 
     def _asked(self, problem: Problem, carry: Carry) -> Asked:
         loop, calls = problem.loop(), (carry.calls, *carry.state.aux, *carry.last.aux)
-        summary = Summary(
-            carry.done,
-            carry.stage,
-            loop.is_paused(carry),
-            carry.state.nit,
-            carry.state.exact,
-            *calls,
-        )
+        state, is_paused = carry.state, loop.is_paused(carry)
+        summary = Summary(carry.done, carry.stage, is_paused, state.nit, state.exact, *calls)
         return self.carry.packed(carry), loop.ask(carry), jnp.stack(list(map(jnp.int32, summary)))
 
     def _program(self, function: Callable[..., Any], *like: Any, donated: Any = ()) -> Program:

@@ -32,11 +32,11 @@ def evaluator(problem: Problem, run: Any) -> Callable[[Vector], Evaluation]:
         f, g, aux = objective.evaluate(padding.trimmed(point))
         return f, padding.padded(g), aux
 
+    def on_host(x: Vector, data: Any) -> Evaluation:
+        f, g, aux = objective.function(x, data)
+        return *place.read((f, g)), aux
+
     if objective.is_python:
-        on_host = lambda x, data: (
-            *place.read((found := objective.function(x, data))[:2]),
-            found[2],
-        )
         # The solver will write over its own array.
         copied = lambda point: [a.copy() for a in place.read(point)]
         return lambda point: evaluate(replace(objective, function=on_host), copied(point))
@@ -46,9 +46,8 @@ def evaluator(problem: Problem, run: Any) -> Callable[[Vector], Evaluation]:
     def compiled() -> Program:
         like = place.shapes((inputs, run.point))
         options = xla.options(place.is_cpu, is_tiny, is_tiny)
-        return Program(
-            lambda inputs, point: evaluate(structure.unflatten(inputs), point), like, options
-        )
+        call = lambda inputs, point: evaluate(structure.unflatten(inputs), point)
+        return Program(call, like, options)
 
     shapes = tuple((a.shape, a.dtype) for a in problem.x)
     program = programs.kept_for(objective, compiled, shapes, padding, place)

@@ -87,9 +87,8 @@ def _transformed(function: Callable[..., Result], *arguments: PyTree) -> Result:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     make = lambda: jax.jit(lambda leaves: function(*structure.unflatten(leaves)))
-    return (
-        make() if programs.calls_python(arguments) else programs.kept((function, structure), make)
-    )(leaves)
+    is_kept = not programs.calls_python(arguments)
+    return (programs.kept((function, structure), make) if is_kept else make())(leaves)
 
 
 def can_be_one_kernel(work: PyTree) -> bool:

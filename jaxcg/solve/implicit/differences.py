@@ -21,9 +21,8 @@ def along(
     """
     eps, most = tree.epsilon(*(a.dtype for a in x)), tree.max_norm(v)
     v = tree.scale(tree.ratio(1, most), v)
-    size = tree.ratio(
-        tree.total([abs(a * b) for a, b in zip(tree.widen(x), v, strict=True)]), tree.dot(v, v)
-    )
+    moved = tree.total([abs(a * b) for a, b in zip(tree.widen(x), v, strict=True)])
+    size = tree.ratio(moved, tree.dot(v, v))
     guess = jnp.where(size > eps**0.75 * tree.max_norm(x), size, 1)
 
     def with_length(length: Scalar, _: None) -> tuple[Scalar, Any]:

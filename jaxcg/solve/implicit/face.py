@@ -85,10 +85,8 @@ def restricted(objective: Objective, x: Vector, g: Vector, found: Any) -> tuple[
     if domain is not None:
         more = domain, found.entries > 0, _stiffness(objective, x)
         held = jnp.where((found.entries != 0) | (domain.lower == domain.upper), jnp.inf, 0)
-        held, (lower, upper) = (
-            held.astype(found.entries.dtype),
-            domain.free_box or ([None] * len(x),) * 2,
-        )
+        held = held.astype(found.entries.dtype)
+        lower, upper = domain.free_box or ([None] * len(x),) * 2
         box, x = Box([*lower, -held], [*upper, held]), [*found.free_variables, found.entries]
         g = [*g, 0 * found.entries]
         objective = replace(objective, box=box, domain=None, stacking=Stacking.of(x, joins=True))
@@ -109,9 +107,8 @@ def multipliers_of(objective: Objective) -> Vector | None:
     function = objective.function
     if not isinstance(function, OnFace) or function.domain is None or not function.at_upper.size:
         return None
-    return objective.stacking.stack(
-        [a & False for a in function.free[:-1]] + [function.free[-1] | True]
-    )
+    *variables, multipliers = function.free
+    return objective.stacking.stack([*(a & False for a in variables), multipliers | True])
 
 
 def placed(objective: Objective, y: Vector) -> Vector:

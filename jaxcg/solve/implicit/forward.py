@@ -55,13 +55,9 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def _solved(objective: Objective, x: Vector, dg: Vector, success: Scalar) -> Vector:
     """−H⁻¹ dg."""
     constants, at = lax.stop_gradient((objective, x))
-    solve = linear.solver(
-        functools.partial(constants.hessian_times, at),
-        tree.widen(x),
-        objective.eps,
-        face.free_of(constants),
-        face.multipliers_of(constants),
-    )
+    product = functools.partial(constants.hessian_times, at)
+    marks = face.free_of(constants), face.multipliers_of(constants)
+    solve = linear.solver(product, tree.widen(x), objective.eps, *marks)
 
     # `custom_linear_solve` fails on symbolic zeros: in a leaf of the right side that θ
     # does not reach, and in the derivative of a constant H. These zeros are real.
@@ -85,7 +81,5 @@ def _mixed(tangent: Array) -> Scalar:
     weights = jnp.zeros_like(tangent, jnp.float32) + 2
     for axis in range(tangent.ndim):
         weights *= 1.5 + jnp.sin(lax.broadcasted_iota(jnp.float32, tangent.shape, axis) + axis)
-    return jnp.sum(
-        weights
-        * (tangent * (1 + 0.6j if jnp.iscomplexobj(tangent) else 1)).real.astype(jnp.float32)
-    )
+    real = (tangent * (1 + 0.6j if jnp.iscomplexobj(tangent) else 1)).real
+    return jnp.sum(weights * real.astype(jnp.float32))

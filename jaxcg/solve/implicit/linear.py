@@ -4,6 +4,7 @@ The matrix is first scaled so that its rows are alike, whatever the units of the
 solutions of a singular system, the answer is the shortest in those scaled unknowns.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,10 +42,8 @@ def solver(
     """
     on_free = lambda v: tree.only(free, times(tree.only(free, v)))
     if tree.size(like) <= _DENSE_UP_TO[multipliers is not None]:
-        H = lax.map(
-            lambda e: join(on_free(split(e, like))),
-            jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like)),
-        )
+        axes = jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like))
+        H = lax.map(lambda e: join(on_free(split(e, like))), axes)
         marks = None if multipliers is None else join_mask(multipliers, like)
         scale, inverse, lost = factored(H, eps, marks)
 
@@ -54,15 +53,12 @@ def solver(
             return split(scale * tree.times(inverse, scaled), like), left <= eps ** (1 / 3) * whole
 
         return solve
-    scales = _balanced(
-        lambda s, sweep: _row_sizes(on_free, like, s, sweep), like, multipliers, _ALIKE
-    )
+    scales = _balanced(functools.partial(_row_sizes, on_free, like), like, multipliers, _ALIKE)
     scaled = lambda v: _times(scales, v)
 
     def iterate(b: Vector) -> tuple[Vector, Scalar]:
-        v, is_solved = _minres(
-            lambda v: scaled(on_free(scaled(v))), scaled(tree.only(free, b)), eps
-        )
+        product = lambda v: scaled(on_free(scaled(v)))
+        v, is_solved = _minres(product, scaled(tree.only(free, b)), eps)
         return scaled(v), is_solved
 
     return iterate
@@ -117,9 +113,7 @@ def _row_sizes(times: Times, like: Vector, scales: Vector, sweep: Array) -> Vect
     def sample(most: Vector, key: Array) -> tuple[Vector, None]:
         keys = jax.random.split(key, len(like))
         v = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, like, strict=True)]
-        return [
-            jnp.maximum(a, abs(b)) for a, b in zip(most, times(_times(scales, v)), strict=True)
-        ], None
+        return list(map(jnp.maximum, most, map(abs, times(_times(scales, v))))), None
 
     keys = jax.random.split(jax.random.fold_in(jax.random.key(0), sweep), _SAMPLES)
     return lax.scan(sample, tree.zeros_like(scales), keys)[0]
@@ -159,23 +153,14 @@ def _minres(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
         d = tree.add_scaled(tree.add_scaled(q, -delta, s.d[0]), -s2 * s.beta, s.d[1])
         d, (cosine, sine) = tree.scale(1 / rho, d), (gamma / rho, beta / rho)
         v, q = tree.add_scaled(s.v, cosine * s.residual, d), (tree.scale(tree.ratio(1, beta), w), q)
-        new = _State(
-            v,
-            q,
-            (d, s.d[0]),
-            ((cosine, sine), (c1, s1)),
-            beta,
-            -sine * s.residual,
-            largest,
-            s.steps + 1,
-        )
+        rotations, residual = ((cosine, sine), (c1, s1)), -sine * s.residual
+        new = _State(v, q, (d, s.d[0]), rotations, beta, residual, largest, s.steps + 1)
         # What is left of b then lies where the matrix is singular.
         is_singular = ~(_SINGULAR * eps * largest * jnp.sqrt(tree.dot(d, d)) < 1)
         return xla.select(is_singular, s._replace(steps=0 * s.steps + most), new)
 
     q, rotations = (tree.scale(tree.ratio(1, norm), b), zeros), ((one, 0 * one),) * 2
     start = _State(zeros, q, (zeros, zeros), rotations, 0 * one, one, 0 * one, jnp.int32(0))
-    end = lax.while_loop(
-        lambda s: (abs(s.residual) > _SINGULAR * eps) & (s.steps < most), step, start
-    )
+    goes_on = lambda s: (abs(s.residual) > _SINGULAR * eps) & (s.steps < most)
+    end = lax.while_loop(goes_on, step, start)
     return tree.scale(norm, end.v), abs(end.residual) <= eps ** (1 / 3)

@@ -70,10 +70,7 @@ def _with_a_plan(old: dict[str, Any]) -> dict[str, Any]:
 def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Format 3 had other probes. A test that was under way starts again, from the tested point."""
     old = {key.replace("verdict-inner", "verdict"): a for key, a in arrays.items()}
-    g = [a for key, a in old.items() if key.startswith("direction-g-")]
-    keys = [
-        key.replace("direction-g", "verdict-move") for key in old if key.startswith("direction-g-")
-    ]
+    g = {key: a for key, a in old.items() if key.startswith("direction-g-")}
     fresh = by_path({"verdict": verdict.start(old["f"], old["unit"], [])})
     fresh = {key: jnp.broadcast_to(array, old["f"].shape) for key, array in fresh.items()}
     returns = old["verdict-phase"] == np.int32(verdict.Phase.ESCAPING)
@@ -83,7 +80,7 @@ def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
         old = _with_a_plan(old)
     return {
         **fresh,
-        **dict(zip(keys, map(jnp.zeros_like, g), strict=True)),
+        **{key.replace("direction-g", "verdict-move"): jnp.zeros_like(a) for key, a in g.items()},
         **{k: a for k, a in old.items() if k.startswith(kept) or not k.startswith("verdict")},
         "phase": jnp.where(returns, np.int32(Phase.RETURN), old["phase"]),
         "search-alpha": jnp.where(returns, jnp.maximum(old["best-alpha"], 0), old["search-alpha"]),

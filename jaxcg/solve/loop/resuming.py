@@ -29,9 +29,8 @@ def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tupl
     is_away = verdict.is_in(verdicts.Phase.ESCAPING)
     met = judge.meets_gtol(state.x, state.g, state.g_norm) & ~state.is_in(Phase.START) & ~is_away
     # A tighter tolerance takes up the search where it was left.
-    goes_on = (
-        (verdict.cause == code(Cause.GTOL)) & (judge.gtol is not None and judge.gtol >= 0) & ~met
-    )
+    has_gtol = judge.gtol is not None and judge.gtol >= 0
+    goes_on = (verdict.cause == code(Cause.GTOL)) & has_gtol & ~met
     has_ended = ending.cause_of(state, verdict.cause, ending.RUNNING) != ending.RUNNING
     ended = met | (has_ended & ~goes_on) | (is_away & (not judge.examines))
 

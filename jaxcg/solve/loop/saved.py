@@ -89,10 +89,8 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
             "than those of x0. Pass the same x0, or start anew from result.x."
         )
     for array in arrays.values():
-        if (
-            array.dtype.kind in "fc"
-            and (usable := jax.dtypes.canonicalize_dtype(array.dtype)) != array.dtype
-        ):
+        usable = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "fc" else None
+        if usable is not None and usable != array.dtype:
             raise ValueError(
                 f"resume holds a state in {array.dtype}, but JAX is working in {usable}. Call "
                 "jax.config.update('jax_enable_x64', True), or start anew from result.x."
@@ -181,11 +179,8 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
 
 def _by_path(states: States) -> dict[str, Any]:
     """In the order of their leaves."""
-    return (
-        by_path(states[0])
-        | by_path({"verdict": states[1]})
-        | by_path({"plan": states[2] if states[2:] else None})
-    )
+    plan = states[2] if states[2:] else None
+    return by_path(states[0]) | by_path({"verdict": states[1]}) | by_path({"plan": plan})
 
 
 def _digest(text: str) -> str:

@@ -75,10 +75,8 @@ def tell(
         # A search for a way down is no part of the solve. Finding one counts as an iteration.
         is_away, least = verdict.is_in(verdicts.Phase.ESCAPING), jnp.finfo(event.alpha.dtype).tiny
         found = answer.is_away & ~is_away
-        alpha = jnp.where(
-            is_away, 0, jnp.where(found, jnp.maximum(event.alpha, least), event.alpha)
-        )
-        event = event._replace(moved=event.moved & ~is_away, alpha=alpha)
+        alpha = jnp.where(found, jnp.maximum(event.alpha, least), event.alpha)
+        event = event._replace(moved=event.moved & ~is_away, alpha=jnp.where(is_away, 0, alpha))
         state = state._replace(nit=state.nit + found.astype(jnp.int32))
     return state.restarting((xla.once(confirms), Phase.CONFIRM)), verdict, event, is_best
 

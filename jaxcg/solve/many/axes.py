@@ -41,11 +41,8 @@ def to_front(
             "share with None, as in in_axes=(0, None)."
         )
     cut = len(jax.tree.leaves(x0s))
-    return (
-        structure.unflatten(leaves),
-        (tuple(batched[:cut]), tuple(batched[cut:])),
-        max(sizes.values()),
-    )
+    flags = tuple(batched[:cut]), tuple(batched[cut:])
+    return structure.unflatten(leaves), flags, max(sizes.values())
 
 
 def _axis_of_each_leaf(x0s: PyTree, args: tuple[Any, ...], in_axes: Any) -> list[Any]:

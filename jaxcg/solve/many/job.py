@@ -176,12 +176,10 @@ class Solves:
 
             if problems.bar is None:
                 return countdown
+            if not all_names:
+                return tell()
             # Only the first device reports to the host.
-            return (
-                lax.cond(lax.axis_index(all_names) == 0, tell, lambda: countdown)
-                if all_names
-                else tell()
-            )
+            return lax.cond(lax.axis_index(all_names) == 0, tell, lambda: countdown)
 
         monitor.check_history(first.rows, first.x, self.count)
         width = self.in_flight or pool.usual_width(jax.eval_shape(begin, first), self.all or count)

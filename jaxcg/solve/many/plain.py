@@ -29,38 +29,26 @@ def solve(job: Solves, watch: Watch, bar: Bar | None) -> Result:
         return _one_by_one(job, watch, bar)
     job, place = programs.placed(job)
     # An objective with effects must see each problem once, and from one thread.
-    has_effects = programs.calls_python(job) or any(
-        code.jaxpr.effects for code in programs.codes(job)
-    )
-    width, count = job.in_flight or pool.width_on_a_cpu(job.count), job.count
-    shares = (
-        min(cores(), max(math.ceil(count / 2) * 2 // width, 1))
-        if place.is_local and not has_effects
-        else 1
-    )
-    shares = min(shares, count)
+    has_effects = any(code.jaxpr.effects for code in programs.codes(job))
+    width, count, shares = job.in_flight or pool.width_on_a_cpu(job.count), job.count, 1
+    if place.is_local and not (has_effects or programs.calls_python(job)):
+        shares = min(cores(), max(math.ceil(count / 2) * 2 // width, 1), count)
     # Problems are dealt out in turn. The last one fills any gaps.
-    rows = (
-        np.minimum(np.arange(shares * math.ceil(count / shares)), count - 1).reshape(-1, shares).T
-    )
-    jobs = [job]
+    turns = np.arange(shares * math.ceil(count / shares)).reshape(-1, shares)
+    rows, jobs = np.minimum(turns.T, count - 1), [job]
     if shares > 1:
         share = lambda own: replace(job, problem=_taken(job, own), count=len(own), all=count)
         jobs = [place.put(share(own)) for own in rows]
-    program, finished, lock = (
-        slices.compiled(jobs[0], place),
-        np.zeros(shares, int),
-        threading.Lock(),
-    )
+    program = slices.compiled(jobs[0], place)
+    finished, lock = np.zeros(shares, int), threading.Lock()
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
     def run(i: int) -> Result:
         def show(_: bool, started: Any, stage: Any) -> None:
             assert bar is not None
             with lock:
-                finished[i] = np.sum(np.asarray(started)) - np.sum(
-                    np.asarray(stage) < Stage.REPORT_ITERATE
-                )
+                running = np.asarray(stage) < Stage.REPORT_ITERATE
+                finished[i] = np.asarray(started).sum() - running.sum()
                 bar.show(finished.sum() == rows.size, min(finished.sum(), count))
 
         with jax.enable_x64(x64), unchecked():

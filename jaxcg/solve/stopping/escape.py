@@ -72,10 +72,9 @@ def after_step(
     is_zero = abs(old.f) <= blur
     equal = old.tolerance + jnp.where(is_zero, blur, 0)
     # The ladder meets only the nearest jumps of a noisy value, and the way back meets larger ones.
-    jumps = jnp.where(
-        probes.passed, 0, jnp.minimum(stride(at.eps) * probes.noise, WORTH * abs(old.f))
-    )
-    near = equal + jnp.where(is_zero, BACK * old.rise, 0) + SWAMP * probes.noise + jumps
+    jumps = jnp.minimum(stride(at.eps) * probes.noise, WORTH * abs(old.f))
+    near = equal + jnp.where(is_zero, BACK * old.rise, 0) + SWAMP * probes.noise
+    near += jnp.where(probes.passed, 0, jumps)
     near += at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)
     is_back = (gap <= equal) & (at.g_norm <= g_norm) & probes.is_level

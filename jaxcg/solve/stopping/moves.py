@@ -28,9 +28,8 @@ def first(at: Sight, units: Scalar) -> Vector:
     """So many rounding units downhill, irregularly. A variable at zero starts far too short."""
 
     def move(x: Array, g: Array, part: Array, reach: Array, usual: Array) -> Array:
-        size = jnp.maximum(
-            jnp.where(x == 0, at.eps * usual, abs(x)), jnp.finfo(x.dtype).tiny / at.eps
-        )
+        least = jnp.finfo(x.dtype).tiny / at.eps
+        size = jnp.maximum(jnp.where(x == 0, at.eps * usual, abs(x)), least)
         return reach * size * jnp.where(g == 0, part, -jnp.sign(g) * abs(part))
 
     return _each(move, at, numbers=(at.eps * units, jnp.minimum(_usual(at), 1)))
@@ -68,9 +67,8 @@ def kick(
         width = jnp.fmin(jnp.where(height > 0, height * _root(s, y), usual), usual)
         size = jnp.where(abs(x) <= near_zero * width, width, abs(x))
         is_saturated = (abs(y * x) < k * abs(g * s)) & (abs(g * x) < slight) & (abs(s) < abs(x))
-        return jnp.where(
-            is_saturated, -_PUSH * x, part * jnp.maximum(reach * size, factor * abs(s))
-        )
+        length = jnp.maximum(reach * size, factor * abs(s))
+        return jnp.where(is_saturated, -_PUSH * x, part * length)
 
     height, slight = (a.astype(at.unit.dtype) / at.unit for a in (abs(at.f) + at.fall, slight))
     most = jnp.where(is_noisy & at.has_grown, at.progress.x_norm, jnp.inf)

@@ -95,9 +95,8 @@ def judged(
 ) -> tuple[Probes, Scalar]:
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
     measured, is_kinked = _with_grain_and_noise(old, new, at, supplied), _is_kinked(old, new, at)
-    passed = _passes(
-        measured, new, at, tries, swamps(new) | is_kinked, (old.rung == 0) | old.was_numb
-    )
+    is_shortest = (old.rung == 0) | old.was_numb
+    passed = _passes(measured, new, at, tries, swamps(new) | is_kinked, is_shortest)
     is_level = passed | ((new.left < SLIGHT * at.magnitude) & _is_resolved(measured, at))
     climbed = measured._replace(passed=passed, is_level=is_level)
     finding = first_of(
@@ -138,9 +137,8 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight, supplied: bool) 
     """
     should_show = (new.drop - old.drop > 2 * at.rounding) | (new.turn == 0)
     is_numb = should_show & (abs(new.rise - old.rise) <= at.rounding)
-    wakes = old.was_numb & (
-        abs(new.turn / new.drop) > RUNG * abs(old.turn / old.drop) * (new.drop / old.drop)
-    )
+    expected = abs(old.turn / old.drop) * (new.drop / old.drop)
+    wakes = old.was_numb & (abs(new.turn / new.drop) > RUNG * expected)
     hidden = jnp.where(is_numb | wakes, new.drop + abs(new.miss), 0)
     grain = jnp.maximum(old.grain, jnp.where(old.rung == 0, new.drop + abs(new.turn), hidden))
     # Along a convex line the slopes foretell the value to within half of the turn.
@@ -163,9 +161,8 @@ def _passes(
 ) -> Scalar:
     # Where a constant hides the whole descent, stalls come early and prove little.
     is_blind = is_unseen(probes, new, at) & (at.fall < stride(at.eps) * at.rounding)
-    allowed = jnp.where(
-        (tries > 0) & ~is_blind, coarse_grain(probes, at), jnp.where(is_shortest, probes.grain, 0)
-    )
+    fine = jnp.where(is_shortest, probes.grain, 0)
+    allowed = jnp.where((tries > 0) & ~is_blind, coarse_grain(probes, at), fine)
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
     return new.is_finite & is_small & _is_resolved(probes, at)

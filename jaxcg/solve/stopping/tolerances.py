@@ -32,10 +32,8 @@ def meets_ftol(ftol: Scalar, window: Window, at: Sight, step: Step) -> tuple[Win
     That fall is the sum of a geometric series, fitted to the falls of the last two windows.
     """
     closes = at.nit - window.nit >= patience(at.count, at.nit) // 2 + 1
-    fall, allowed = (
-        window.f - at.f,
-        jnp.asarray(ftol).astype(at.f.dtype) * jnp.maximum(abs(at.f), 1),
-    )
+    fall = window.f - at.f
+    allowed = jnp.asarray(ftol).astype(at.f.dtype) * jnp.maximum(abs(at.f), 1)
     to_come = fall * (fall / (window.last_fall - fall))
     met = closes & (fall < window.last_fall) & (jnp.maximum(fall, to_come) <= allowed)
     # Steps also shrink against a wall or a kink. There the searches fail, and the count restarts.

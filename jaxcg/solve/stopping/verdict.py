@@ -77,10 +77,8 @@ class Judge:
         is_away, tolerance = verdict.is_in(Phase.ESCAPING), verdict.escape.tolerance
         # A value that only noise made lower must not replace the point that is tested.
         margin = jnp.where(probed | is_away, tolerance + jnp.finfo(tolerance.dtype).tiny, 0)
-        no = probed & False
-        return Answer(
-            probed, is_away, margin, no, no, no, verdict.move, verdict.retreat.is_spent(at)
-        )
+        no, leaps = probed & False, verdict.retreat.is_spent(at)
+        return Answer(probed, is_away, margin, no, no, no, verdict.move, leaps)
 
     def after_trial(
         self, verdict: Verdict, at: Sight, trial: Trial, probed: Scalar
@@ -92,11 +90,8 @@ class Judge:
         is_new = (old.failures == 0) | (old.f_failed > at.f + at.rounding)
         # A first stall only gets another try, unless the descent's metric is plainly wrong.
         is_far_off = reading.left > probing.coarse_grain(verdict.probes, at)
-        rescales = (
-            yes
-            & probed
-            & ((verdict.failures >= FORGET_AFTER) | at.exhausted | (is_far_off & is_new))
-        )
+        is_lost = (verdict.failures >= FORGET_AFTER) | at.exhausted | (is_far_off & is_new)
+        rescales = yes & probed & is_lost
         more = {"disbelieves": yes & ~probed, "retries": yes & probed, "rescales": rescales}
         return verdict, self.answer(verdict, at, probed)._replace(**more)
 
@@ -129,10 +124,8 @@ class Judge:
 
     def _watching(self, verdict: Verdict, at: Sight, step: Step) -> tuple[Verdict, Scalar]:
         retreat, is_spent = infinity.after_step(verdict.retreat, at, step)
-        window, cause = (
-            verdict.window,
-            first_of((is_spent & step.is_open, Cause.AT_INFINITY), otherwise=verdict.cause),
-        )
+        cause = first_of((is_spent & step.is_open, Cause.AT_INFINITY), otherwise=verdict.cause)
+        window = verdict.window
         if self.ftol is not None:
             window, met = tolerances.meets_ftol(self.ftol, window, at, step)
             cause = first_of((met, Cause.FTOL), otherwise=cause)
@@ -168,19 +161,13 @@ class Judge:
             (finding == code(Finding.LEAVE), Phase.ESCAPING),
             otherwise=code(Phase.WATCHING),
         )
-        cause = self._cause(
-            old._replace(probes=probes),
-            at,
-            probe,
-            finding,
-            old.probes.rung == 0,
-            fails & (failures >= FORGET_AFTER),
-        )
+        is_first, gives_up = old.probes.rung == 0, fails & (failures >= FORGET_AFTER)
+        cause = self._cause(old._replace(probes=probes), at, probe, finding, is_first, gives_up)
+        counts = fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))
         return old._replace(
             cause=xla.once(cause),
             phase=xla.once(phase),
-            failures=failures
-            + (fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))).astype(jnp.int32),
+            failures=failures + counts.astype(jnp.int32),
             f_failed=jnp.where(fails, jnp.minimum(at.f, old.f_failed), old.f_failed),
             probes=probes,
             move=self._next_move(self._move(old, at), y, probes, finding, at),
@@ -198,9 +185,8 @@ class Judge:
             tree.scale(1 / moves.RUNG, s),
             moves.scales(at, s, y),
         )
-        return [
-            jax.lax.select_n(jnp.minimum(finding, 3), *each) for each in zip(*options, strict=True)
-        ]
+        which = jnp.minimum(finding, len(options) - 1)
+        return [jax.lax.select_n(which, *each) for each in zip(*options, strict=True)]
 
     def _cause(
         self,

@@ -40,12 +40,8 @@ class Python:
         self, has_aux: bool, layout: Layout, args: Arguments, is_as_if_traced: bool, settings: Any
     ) -> None:
         """Unless `is_as_if_traced`, as for a user who debugs it, it gets `args` unchanged."""
-        self._has_aux, self._layout, self._args, self._converts = (
-            has_aux,
-            layout,
-            args,
-            is_as_if_traced,
-        )
+        self._has_aux, self._layout, self._args = has_aux, layout, args
+        self._converts = is_as_if_traced
         self._call = settings(self._evaluated)
         self.dtype: Any = None
         self.aux_structure: Any = None
@@ -59,12 +55,10 @@ class Python:
     def _evaluated(self, x: Vector, fixed: Vector, arrays: list[Any]) -> tuple[Scalar, Any, PyTree]:
         def call(x: Vector) -> tuple[Scalar, Any]:
             with_values = lambda values: _call(self._has_aux, self._layout, x, fixed, *values)
-            args = self._args
-            f, *rest = (
-                args.given_to(with_values, arrays)
-                if self._converts
-                else with_values(args.with_arrays(arrays))
-            )
+            if self._converts:
+                f, *rest = self._args.given_to(with_values, arrays)
+            else:
+                f, *rest = with_values(self._args.with_arrays(arrays))
             return f, rest
 
         with full_precision():

@@ -59,11 +59,9 @@ class Layout:
     def changed(self, built: PyTree, fixed: Vector) -> list[str]:
         """The paths of those `fixed` arrays that have been replaced in the tree that was built."""
         leaves = jax.tree.leaves_with_path(built) if fixed else []
-        pairs = (
-            zip(self.fixed_only(leaves), fixed, strict=True)
-            if len(leaves) == len(self.slots)
-            else ()
-        )
+        if len(leaves) != len(self.slots):
+            return []
+        pairs = zip(self.fixed_only(leaves), fixed, strict=True)
         return [f"x0{jax.tree_util.keystr(path)}" for (path, new), old in pairs if new is not old]
 
     def read(self, name: str, returned: PyTree, like: Vector) -> Vector:
