@@ -59,7 +59,7 @@ class Plan(NamedTuple):
     rounds: Any
     stalls: Any
     troubles: Any
-    # The cause that ends the solve after this round, if that is already known.
+    # The cause that is to end the solve after this round, unless the round gets past a kink.
     ending: Any
 
 
@@ -128,8 +128,9 @@ def following(
     first = _first(lagrangian, plan, at), *same[1:]
     new, cause, z, leaps = xla.select((plan.rounds == 0) & ~plan.tests, first, new)
 
+    is_known = plan.ending == code(Cause.INFEASIBLE)
     has_ended = (at.cause // PER_STATUS == np.array(_ENDS, np.int32)).any()
-    cause = xp.where(has_ended, at.cause, xp.where(plan.ending == RUNNING, cause, plan.ending))
+    cause = xp.where(has_ended, at.cause, xp.where(is_known, plan.ending, cause))
     is_numb = ~xp.isfinite(at.seen.c + at.survey.borrowed).all() & xp.isfinite(at.seen.f)
     cause = first_of(
         ((domain.lower > domain.upper).any(), Cause.LIMITS_CROSS),
@@ -193,9 +194,13 @@ def _after_a_round(
     stalls = xp.where(worst > _STALLED * before.max(), plan.stalls + 1, 0)
     is_trouble = fails & (is_met | (worst > before.max() / _STEP))
     troubles = plan.troubles + xp.where(goes_back, 1, xp.where(is_trouble, _STALLS, 0))
-    rises = goes_back | (~met & (r > xp.maximum(before, worst) / _STEP))
+    # Under suitable penalties a kink is the user's own. One more round brings x near the limits.
+    suitable = _measured(old.scales, at)
+    is_kink = (at.cause == code(Cause.KINK)) & ~is_met & (old.penalties < _STEP * suitable).all()
+    stays_kinked = (plan.ending == code(Cause.KINK)) & (at.cause != code(Cause.GTOL)) & ~goes_back
+    rises = goes_back | is_kink | (~met & (r > xp.maximum(before, worst) / _STEP))
     # A round that fails although the constraints are met is probably too stiff.
-    softer = xp.clip(_measured(old.scales, at), old.penalties / _STEP**3, old.penalties / _STEP)
+    softer = xp.clip(suitable, old.penalties / _STEP**3, old.penalties / _STEP)
     stiffer = old.penalties * xp.maximum(_STEP, xp.where(collapsed, 1 / r, 0))
     penalties = xp.where(rises, stiffer, xp.where(fails & is_met, softer, old.penalties))
     weights = old._replace(penalties=penalties)
@@ -204,13 +209,13 @@ def _after_a_round(
     is_feasible, restores = ~excess.any(), stalls >= _STALLS
     anchor = xla.select(is_feasible | ~plan.is_feasible, (found.z, is_feasible), plan[4:6])
     updated = weights._replace(multipliers=multipliers, of_f=xp.where(restores, 0, old.of_f))
-    ahead = Plan(
-        updated, gtol, tests | restores, r, *anchor, plan.rounds, stalls, troubles, plan.ending
-    )
+    ending = first_of((is_kink, Cause.KINK), otherwise=RUNNING)
+    ahead = Plan(updated, gtol, tests | restores, r, *anchor, plan.rounds, stalls, troubles, ending)
     back = plan._replace(weights=weights, troubles=troubles), plan.anchor
     new, z = xla.select(goes_back, back, (ahead, xla.select(restores, found.shaken, found.z)))
     cause = first_of(
         (is_met & is_success, Cause.FEASIBLE_MINIMUM),
+        (stays_kinked, Cause.KINK),
         ((troubles < _MOST_TROUBLES) & ~(is_endless & is_feasible), Cause.NONE),
         (at.cause == _RAN_AWAY, Cause.ENDLESS_FALL),
         otherwise=xp.where(fails | is_endless, at.cause, code(Cause.UNSETTLED)),

@@ -198,3 +198,25 @@ def test_derivatives_by_args_and_by_a_limit(derivative):
 def test_bad_constraints_are_named(rule, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jaxcg.minimize(jnp.sum, np.ones(3), constraints=rule)
+
+
+@pytest.mark.parametrize("turnover", [0.1, 0.4])
+def test_a_kink_in_a_constraint_ends_soon_near_the_answer_and_is_named(turnover):
+    gains, held = np.linspace(0.05, 0.15, 8), np.full(8, 1 / 8)
+    ratio = lambda w: -(gains @ w) / (0.02 * w @ w + 0.02) ** 0.5
+    rules = [Constraint(jnp.sum, 1, 1), Constraint(lambda w: abs(w - held).sum(), upper=turnover)]
+    result = jaxcg.minimize(ratio, held, bounds=Bounds(0, 1), constraints=rules)
+
+    # The same problem is smooth in what is bought and what is sold.
+    smooth = scipy.optimize.minimize(
+        lambda v: ratio(held + v[:8] - v[8:]),
+        np.zeros(16),
+        bounds=[(0, 1)] * 8 + [(0, 1 / 8)] * 8,
+        constraints=[
+            {"type": "eq", "fun": lambda v: v[:8].sum() - v[8:].sum()},
+            {"type": "ineq", "fun": lambda v: turnover - v.sum()},
+        ],
+        tol=1e-12,
+    )
+    assert "kink" in result.message and result.nfev < 2000
+    assert result.violation < 1e-4 and result.fun == pytest.approx(smooth.fun, rel=1e-4)
