@@ -61,10 +61,11 @@ class Differences:
         is_stale = (abs(self._bends) * way**2 > _STALE * abs(value[:, None])).any()
         is_stale |= (way > self.steps / _FIRST).any()
         # The error of a forward difference matters once the solver's own steps are about as short.
-        is_short = (abs(x - last) <= _SHORT * self.steps).all()
+        steps = np.maximum(self.steps, is_stale * _EPS**0.5 * abs(x))
+        is_short = (abs(x - last) <= _SHORT * steps).all()
         if self._scheme == "3-point" or (is_stale and is_short):
             return self._measured(x, value)
-        return np.stack([self._forward(x, value, i, is_stale) for i in range(x.size)], -1)
+        return np.stack([self._forward(x, value, i, h) for i, h in enumerate(steps)], -1)
 
     @property
     def shows_nothing(self) -> bool:
@@ -103,15 +104,15 @@ class Differences:
                 h, bend = 4 * h, longer
         return h
 
-    def _forward(self, x: np.ndarray, value: np.ndarray, i: int, is_stale: Any) -> np.ndarray:
+    def _forward(self, x: np.ndarray, value: np.ndarray, i: int, h: float) -> np.ndarray:
         ahead, behind = self._upper[i] - x[i], x[i] - self._lower[i]
-        h = max(self.steps[i], is_stale * _EPS**0.5 * abs(x[i]))
         if max(ahead, behind) <= 0:
             return np.zeros_like(value)
         h, change = self._moved(x, value, i, h if ahead >= min(h, behind) else -h)
         if not np.isfinite(change).all() or not (change.any() or self.is_blind[i]):
             return self._column(x, value, i)[1]
-        return change / h - h * self._bends[:, i] / 2
+        # A curvature is known only over the step that measured it.
+        return change / h - np.clip(h, -self.steps[i], self.steps[i]) * self._bends[:, i] / 2
 
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         self._measured_at, self._value = x, abs(value)
@@ -148,7 +149,7 @@ class Differences:
         h = first = self.steps[i]
         room = max(self._upper[i] - x[i], x[i] - self._lower[i]) / 2
         least = max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i])
-        found = None
+        found, was_flat = None, False
         noise = np.fmax(self._noise * np.fmax(abs(value) / self._value, 1), _EPS * abs(value))
         noise, gentlest = np.nan_to_num(noise, posinf=0) + np.finfo(float).tiny, np.inf
         wanted = noise * np.clip((abs(value) / noise) ** (1 / 3), 1 + _OFF * (value == 0), _SIGNAL)
@@ -160,11 +161,13 @@ class Differences:
                 if h <= first:
                     raise
                 break
-            bent = np.nan_to_num(abs(bend) * h * h / wanted, nan=np.inf).max()
+            # A value of zero seems exact, but the term that this variable adds to it is rounded.
+            rounded = _OFF * _EPS * np.nan_to_num(abs(slope * x[i]), posinf=0)
+            bent = np.nan_to_num(abs(bend) * h * h / (wanted + rounded), nan=np.inf).max()
             signal = max(bent, np.nan_to_num(abs(slope) * h / wanted / _SIGNAL).max())
             gentlest = np.fmin(gentlest, abs(bend))
             if is_flat:
-                new = _LEAP * h
+                new, was_flat = _LEAP * h, True
                 least = max(least, _STAIRS * h if not self.is_blind[i] else 0)
             else:
                 found = (h, slope, bend) if found is None or np.isfinite(slope).all() else found
@@ -173,6 +176,8 @@ class Differences:
             if (new := min(new, room)) == h or (h >= room and new >= room):
                 break
             h = new
+        # Between a step that shows nothing and one that overflows, there may be no good one.
+        found = None if was_flat and found and not np.isfinite(found[1]).all() else found
         self.is_blind[i] = found is None
         h, slope, bend = found or (first, 0 * value, 0 * value)
         if h < first and (abs(bend) > 2 * gentlest).any():

@@ -22,8 +22,6 @@ from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.trial import Answer, Event, Seen, Trial
 from jaxcg.solve.tracing.objective import Objective
 
-# An interpolated gradient this many rounding units of the last is all cancellation.
-_CANCELLED = 100
 # Unless it is careful, a first trial may move the smallest variables by a third of themselves.
 _BOLDER = 30
 
@@ -196,7 +194,8 @@ def _start_line(
     if parts.is_careful:
         progress, search = pacing.paced(progress, search, jnp.inf)
 
-    cancelled = ~state.exact & (state.g_norm <= _CANCELLED * eps * before.g_norm)
+    # What interpolation leaves of a gradient may be noise, which points along any flat direction.
+    cancelled = ~state.exact & (state.g_norm <= eps**0.5 * before.g_norm)
     confirms = xla.once(cancelled | scaling.out_of_range(state.g_norm, state.unit, d))
     searching = jnp.full_like(state.phase, code(Phase.SEARCH))
     state = state._replace(

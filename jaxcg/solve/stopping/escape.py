@@ -78,14 +78,12 @@ def after_step(
     near += at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)
     is_back = (gap <= equal) & (at.g_norm <= g_norm) & probes.is_level
-    # The slopes may tell of a fall far below the point, before any value can show it.
-    lower, is_falling = _is_lower(new, at), new.fallen > SWAMP * old.rise
-    is_over = new.steps <= jnp.where(is_falling, -GIVE_UP, 0)
+    lower = _is_lower(new, at)
     outcome = first_of(
         (lower, Outcome.LOWER),
         (is_far & ~at.exhausted & (new.steps > -GIVE_UP), Outcome.OPEN),
         (is_far, Outcome.LOST),
-        (is_back | at.stalled | is_over, Outcome.BACK),
+        (is_back | at.stalled | (new.steps <= 0), Outcome.BACK),
         otherwise=code(Outcome.OPEN),
     )
     return new._replace(record=jnp.where(lower & at.exact, at.f, old.record)), outcome
@@ -95,5 +93,5 @@ def _is_lower(escape: Escape, at: Sight) -> Scalar:
     # Only a new record counts, or the noise of an ODE fit would lead from test to test for ever.
     seen = (at.f < escape.f - escape.tolerance) & (at.f < escape.record)
     # Under a large constant only the slopes show a fall. They are believed once at each value.
-    unseen = (escape.fallen > escape.rise / BACK) & (escape.f < escape.record - escape.tolerance)
+    unseen = (escape.fallen > 2 * escape.rise) & (escape.f < escape.record - escape.tolerance)
     return (seen | (unseen & (at.f <= escape.f + escape.tolerance))) & (at.g_norm > 0)

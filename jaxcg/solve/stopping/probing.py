@@ -135,8 +135,10 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight, supplied: bool) 
     only a part of f is numb, the value misses in proportion to the move, until that part wakes up.
     A wrong gradient misses in the same way, so one that is `supplied` gets no such excuse.
     """
-    should_show = (new.drop - old.drop > 2 * at.rounding) | (new.turn == 0)
-    is_numb = should_show & (abs(new.rise - old.rise) <= at.rounding)
+    # A move that has just passed the minimum may well find the last value again.
+    has_passed = (new.turn > new.drop) & ~swamps(new)
+    should_show = (new.drop - old.drop > 2 * at.rounding) & ~has_passed
+    is_numb = (should_show | (new.turn == 0)) & (abs(new.rise - old.rise) <= at.rounding)
     expected = abs(old.turn / old.drop) * (new.drop / old.drop)
     wakes = old.was_numb & (abs(new.turn / new.drop) > RUNG * expected)
     hidden = jnp.where(is_numb | wakes, new.drop + abs(new.miss), 0)
