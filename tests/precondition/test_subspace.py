@@ -170,6 +170,8 @@ def test_it_holds_its_basis_once_and_a_handful_of_vectors():
 
 def test_an_accelerator_branches_only_to_compress(monkeypatch):
     monkeypatch.setattr(xla, "whole", lambda function, inputs, **_: function(inputs))
+    # Older JAX leaves its choice of platform in the text, as a branch on a constant.
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, default, **_: default(*given))
     with xla.one_form(False):
         text = lowered(30_000, 200).as_text()
     assert len(re.findall("stablehlo.case", text)) == 1

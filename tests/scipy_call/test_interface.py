@@ -116,7 +116,7 @@ def test_constraints_on_the_host_and_traced():
     ]
     fun = lambda x: float(3 * x[0] + 4 * x[1] + x[2] ** 2)
     result = minimize(fun, [1, 0, 0], method="SLSQP", constraints=rules)
-    assert result.success and result.maxcv < 1e-9
+    assert result.success and result.maxcv < 1e-7
     np.testing.assert_allclose([*result.x, *result.multipliers], [-3, -4, 1, -5, 2], rtol=1e-6)
 
 

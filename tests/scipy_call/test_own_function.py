@@ -150,6 +150,9 @@ def test_a_steep_bend_beside_a_bound_is_not_taken_for_noise():
 
 def test_neither_an_endless_slope_nor_a_constant_is_a_success():
     with np.errstate(over="ignore"):
+        for a, *start in np.random.default_rng(0).normal(size=(20, 3)):
+            fun = lambda x, a: np.cosh(x[0]) + 30**a * x[1]
+            assert not minimize(fun, start, (a,), options={"maxfun": 5000}).success
         assert not minimize(lambda x: np.cosh(x[0]) + x[1], [1, 1]).success
     assert "No step" in minimize(lambda x: 3.0, [1, 1]).message
     assert minimize(lambda x: (x[0] - 2) ** 2 + max(-x[1], 0) ** 2, [1, 1, 1]).success

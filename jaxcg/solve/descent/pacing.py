@@ -43,6 +43,16 @@ def is_short(state: State, before: State, alpha: Scalar, eps: float) -> tuple[Sc
     return negligible, is_steep & (length > 0) & (length < eps**0.5 * progress.along)
 
 
+def is_level(state: State, eps: float) -> Scalar:
+    """Whether the slopes would not change f over the whole size of x.
+
+    They are then likely rounding, and a search would follow them along a symmetry for ever.
+    """
+    reach = (state.g_norm * state.progress.x_largest).astype(state.f.dtype)
+    fall = state.progress.f_start - state.f
+    return (reach < eps**0.75 * fall) & (reach < eps * abs(state.f))
+
+
 def settled(progress: Progress, before: State, is_short: Scalar, patience: Scalar) -> Scalar:
     """x has settled after a failed search, two short steps, or many idle ones."""
     steps = jnp.where(is_short, 2, patience)

@@ -1,5 +1,7 @@
 """The default test gives one answer in any units, from any origin."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,3 +103,23 @@ def test_jumps_in_a_smooth_fall_are_not_called_a_kink():
     results = [jaxcg.minimize(fun, [-1.01, -2.03], h) for h in np.geomspace(1e-3, 1, 20).tolist()]
     assert not any("kink" in result.message for result in results)
     assert any("Tighten" in result.message for result in results)
+
+
+@pytest.mark.parametrize("n", [2, 3, 10])
+def test_a_solve_does_not_drift_along_a_symmetry(n, dtype):
+    fun = lambda b, shares: jax.nn.logsumexp(b) - shares @ b
+    for shares in np.random.default_rng(0).dirichlet(np.full(n, 2), 30).astype(dtype):
+        result = jaxcg.minimize(fun, jnp.zeros(n), (shares,))
+        assert result.success and abs(result.x).max() < 100
+        np.testing.assert_allclose(
+            jax.nn.softmax(result.x), shares, atol=np.finfo(dtype).eps ** 0.5
+        )
+
+
+def test_a_double_well_under_a_constant_is_found_from_its_ridge():
+    fun = lambda x, constant, shift: constant + (x[0] + shift) ** 2 + (x[1] ** 2 - 1) ** 2
+    with jax.enable_x64(False):
+        for given in itertools.product([7e4, 1e6, 2e6, 1e9], [0.0, 0.7, 2.0]):
+            for start in 0.3, 1.0, 3.0, 10.0:
+                result = jaxcg.minimize(fun, [start, 0], given)
+                assert result.success and abs(result.x[1]) == pytest.approx(1, abs=1e-3)
