@@ -83,7 +83,9 @@ def has_drifted(retreat: Retreat, at: Sight, kick: Reading, noise: Scalar) -> Sc
     """Whether the largest variable has grown until the noise hides what it does to f."""
     # The second bound spares a very noisy fit, such as a Gaussian process in float32.
     hidden = jnp.minimum(noise / BACK, RUNG * WORTH * at.size)
-    return (at.has_grown & ~(kick.stake >= hidden)) | (retreat.steps > _MANY // 2)
+    # A few long steps from zero may also lead straight to an exact fit.
+    has_run = (retreat.steps > _MANY // 2) & ~(kick.stake > abs(at.f) + noise)
+    return (at.has_grown & ~(kick.stake >= hidden)) | has_run
 
 
 def is_funnel(retreat: Retreat, first: Reading, at: Sight) -> Scalar:
