@@ -13,6 +13,7 @@ from jaxcg._vectors.tree import Scalar
 from jaxcg.search._bracket import CAUTIOUS_TRIALS, STEADY
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
 from jaxcg.search._machine import Outcome, Point, SearchState
+from jaxcg.search._noise import rounding
 from jaxcg.solve.descent.progress import Progress, least_size
 from jaxcg.solve.descent.state import Phase, State
 
@@ -49,8 +50,8 @@ def is_level(state: State, eps: float) -> Scalar:
     They are then likely rounding, and a search would follow them along a symmetry for ever.
     """
     reach = (state.g_norm * state.progress.x_largest).astype(state.f.dtype)
-    fall = state.progress.f_start - state.f
-    return (reach < eps**0.75 * fall) & (reach < eps * abs(state.f))
+    fall = state.progress.fall(state.f)
+    return (reach < eps**0.75 * fall) & (reach < 4 * rounding(state.f, eps))
 
 
 def settled(progress: Progress, before: State, is_short: Scalar, patience: Scalar) -> Scalar:

@@ -52,6 +52,11 @@ class Progress(NamedTuple):
     longest: Scalar
     # Evidence that x has stopped moving. At 1 the descent has stalled.
     settled: Scalar
+    # How far f fell in earlier rounds. The last round may begin at its answer.
+    fall_before: Scalar
+
+    def fall(self, f: Scalar) -> Scalar:
+        return self.f_start - f + self.fall_before
 
     def afresh(self, condition: Scalar) -> "Progress":
         """The record with its lows forgotten, if `condition` holds."""
@@ -65,7 +70,8 @@ def start(x_norm: Scalar, value_dtype: np.dtype) -> Progress:
     zero, none = jnp.zeros_like(x_norm), jnp.zeros((), jnp.int32)
     never, far = jnp.full((), jnp.inf, value_dtype), zero + jnp.inf
     lows = (never, far, none, none, none)
-    return Progress(never, zero, x_norm, *lows, x_norm, x_norm, zero, zero, zero, far, zero)
+    careful = (x_norm, zero, zero, zero, far, zero, jnp.zeros_like(never))
+    return Progress(never, zero, x_norm, *lows, x_norm, *careful)
 
 
 def least_size(fall: Scalar, eps: float) -> Scalar:

@@ -25,6 +25,7 @@ from jaxcg.solve.domain.survey import survey
 from jaxcg.solve.implicit.face import Multipliers
 from jaxcg.solve.loop.ending import RUNNING, Limits, Stage
 from jaxcg.solve.loop.loop import Carry, Loop
+from jaxcg.solve.loop.resuming import for_next_round
 from jaxcg.solve.result import Result, Status
 from jaxcg.solve.stopping.state import Verdict
 from jaxcg.solve.tracing.objective import Objective
@@ -140,7 +141,7 @@ class Rounds:
         at = Outcome(inner.cause, end.aux, found, has_moved, can_go_on)
         plan, cause, z, leaps = schedule.following(lagrangian, outer.plan, at, self.limits)
         reuses = ~leaps & self.can_reuse
-        state = inner.state._replace(x=z, nfev=nfev - reuses.astype(jnp.int32))
+        state = for_next_round(inner.state, z, nfev - reuses.astype(jnp.int32))
         begun = self._solver(plan).renew(state, ~leaps, inner.record)
         begun = begun._replace(state=begun.state._replace(aux=end.aux))
         uncut = 0 * outer.cut + RUNNING

@@ -17,6 +17,7 @@ from jaxcg.solve.drivers.solver import BEGIN, FORGET, KEEP, RENEW, RESUME, Solve
 from jaxcg.solve.loop import saved
 from jaxcg.solve.loop.ending import Stage
 from jaxcg.solve.loop.loop import Carry
+from jaxcg.solve.loop.resuming import for_next_round
 from jaxcg.solve.result import Result
 from jaxcg.solve.stopping.state import Verdict
 
@@ -61,7 +62,7 @@ class Run:
     def renew(self, x: Vector, nfev: Any, forgets: Any) -> None:
         """Go on from `x`, which has no padding, with another function."""
         carry = self.carry()
-        state = carry.state._replace(x=self.padding.padded(x), nfev=nfev)
+        state = for_next_round(carry.state, self.padding.padded(x), nfev)
         packed = self._solver.carry.packed(carry._replace(state=state), np)
         self._open(packed, FORGET if forgets else RENEW)
 

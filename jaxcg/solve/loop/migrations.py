@@ -76,6 +76,7 @@ def from_format_3(arrays: Mapping[str, Any]) -> dict[str, Any]:
     returns = old["verdict-phase"] == np.int32(verdict.Phase.ESCAPING)
     kept = ("verdict-cause", "verdict-g_high", "verdict-retreat", "verdict-window")
     old["checksum"] = jnp.zeros(old["f"].shape, jnp.uint32)
+    old["progress-fall_before"] = jnp.zeros_like(old["f"])
     if "verdict-anchor-0" in old:
         old = _with_a_plan(old)
     return {

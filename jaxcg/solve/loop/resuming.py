@@ -47,8 +47,16 @@ def renewed(parts: Parts, old: State, keeps_memory: Scalar | bool = True) -> Sta
     new = start(old.x, parts.objective, parts.direction)
     warm = new._replace(direction=old.direction, g_norm=old.g_norm, unit=old.unit)
     warm = warm._replace(phase=jnp.full_like(old.phase, code(Phase.CONFIRM)))
+    warm = warm._replace(progress=warm.progress._replace(fall_before=old.progress.fall_before))
     new = xla.select(keeps_memory & (old.nit > 0), warm, new)
     return new._replace(looks_inside=old.looks_inside, nit=old.nit, nfev=old.nfev, nhev=old.nhev)
+
+
+def for_next_round(state: State, x: Vector, nfev: Any) -> State:
+    """What is to be `renewed` when a round has ended."""
+    fall = state.progress.fall(state.f)
+    fall = tree.library(fall).where((fall > 0) & (fall < np.inf), fall, 0)
+    return state._replace(x=x, nfev=nfev, progress=state.progress._replace(fall_before=fall))
 
 
 def is_as_before(state: State, f: Any, g: Vector) -> bool:

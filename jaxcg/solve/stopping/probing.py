@@ -96,7 +96,8 @@ def judged(
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
     measured, is_kinked = _with_grain_and_noise(old, new, at, supplied), _is_kinked(old, new, at)
     is_shortest = (old.rung == 0) | old.was_numb
-    passed = _passes(measured, new, at, tries, swamps(new) | is_kinked, is_shortest)
+    has_turned = swamps(new) | is_kinked | _is_faint(at)
+    passed = _passes(measured, new, at, tries, has_turned, is_shortest)
     is_level = passed | ((new.left < SLIGHT * at.magnitude) & _is_resolved(measured, at))
     climbed = measured._replace(passed=passed, is_level=is_level)
     finding = first_of(
@@ -170,6 +171,12 @@ def _passes(
     return new.is_finite & is_small & _is_resolved(probes, at)
 
 
+def _is_faint(at: Sight) -> Scalar:
+    """Whether the slopes may be only rounding. Along a symmetry, no move then swamps them."""
+    size = jnp.maximum(at.progress.x_norm, at.progress.x_start_norm)
+    return (at.g_norm * size).astype(at.f.dtype) < SWAMP * stride(at.eps) * at.eps * at.size
+
+
 def _is_resolved(probes: Probes, at: Sight) -> Scalar:
     """Where one rounding of x changes f by much, any probe swamps the gradient.
 
@@ -220,4 +227,6 @@ def _shape(old: Probes, new: Reading, at: Sight) -> Scalar:
     is_stuck = (old.turn > old.drop) & (old.drop > 0) & (new.turn <= least * new.drop)
     is_kink = is_stuck & (~swamps(old) | _fits_a_kink(new, at.rounding - old.noise / 2))
     is_evident = (new.turn > stride(at.eps) * at.rounding) & ~at.is_much(old.noise)
-    return first_of((is_kink & is_evident, Finding.KINK), otherwise=code(Finding.LEAVE))
+    return first_of(
+        (is_kink & is_evident & ~_is_faint(at), Finding.KINK), otherwise=code(Finding.LEAVE)
+    )

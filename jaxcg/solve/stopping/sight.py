@@ -38,7 +38,7 @@ class Sight(NamedTuple):
     @property
     def fall(self) -> Scalar:
         """How far f has fallen since the start, beyond rounding."""
-        return jnp.maximum(self.progress.f_start - self.f - self.rounding, 0)
+        return jnp.maximum(self.progress.fall(self.f) - self.rounding, 0)
 
     @property
     def least_size(self) -> Scalar:

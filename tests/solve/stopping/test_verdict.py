@@ -19,6 +19,7 @@ FRESH = lambda: state.start(jnp.ones(()), jnp.ones(()), [jnp.ones(2)])
 
 def sight(x, f, g, nit=0, along=0.0):
     record = progress.start(jnp.abs(x).max(), np.dtype(float))
+    record = record._replace(x_start_norm=2 * record.x_norm)
     record = record._replace(f_start=100 * ONE, g_start=ONE, along=along * ONE)
     return Sight([x], f, [g], ONE, jnp.abs(g).max(), YES, YES, np.int32(nit), 2, EPS, record)
 
