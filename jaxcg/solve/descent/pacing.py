@@ -51,7 +51,10 @@ def is_level(state: State, eps: float) -> Scalar:
     """
     reach = (state.g_norm * state.progress.x_largest).astype(state.f.dtype)
     fall = state.progress.fall(state.f)
-    return (reach < eps**0.75 * fall) & (reach < 4 * rounding(state.f, eps))
+    # A large constant hides real slopes too. So with no fall to show, only a start is tested.
+    is_start = (state.nit == 0) & (state.progress.idle == 0) & (state.progress.failures == 0)
+    is_slight = (reach < eps**0.75 * fall) | (is_start & (reach > 0))
+    return is_slight & (reach < 4 * rounding(state.f, eps))
 
 
 def settled(progress: Progress, before: State, is_short: Scalar, patience: Scalar) -> Scalar:

@@ -136,9 +136,9 @@ def _with_grain_and_noise(old: Probes, new: Reading, at: Sight, supplied: bool) 
     only a part of f is numb, the value misses in proportion to the move, until that part wakes up.
     A wrong gradient misses in the same way, so one that is `supplied` gets no such excuse.
     """
-    # A move that has just passed the minimum may well find the last value again.
-    has_passed = (new.turn > new.drop) & ~swamps(new)
-    should_show = (new.drop - old.drop > 2 * at.rounding) & ~has_passed
+    # A move that nears or passes the minimum may well find the last value again.
+    is_foretold = (abs(new.miss) <= at.rounding) | ((new.turn > new.drop) & ~swamps(new))
+    should_show = (new.drop - old.drop > 2 * at.rounding) & ~is_foretold
     is_numb = (should_show | (new.turn == 0)) & (abs(new.rise - old.rise) <= at.rounding)
     expected = abs(old.turn / old.drop) * (new.drop / old.drop)
     wakes = old.was_numb & (abs(new.turn / new.drop) > RUNG * expected)
@@ -165,6 +165,9 @@ def _passes(
     # Where a constant hides the whole descent, stalls come early and prove little.
     is_blind = is_unseen(probes, new, at) & (at.fall < stride(at.eps) * at.rounding)
     fine = jnp.where(is_shortest, probes.grain, 0)
+    # A start that is an answer has no fall to compare with, and a descent would only chase noise.
+    is_near = new.length < (at.eps**0.5 * at.progress.x_norm).astype(new.length.dtype)
+    fine = jnp.where((at.nit == 0) & is_near, coarse_grain(probes, at), fine)
     allowed = jnp.where((tries > 0) & ~is_blind, coarse_grain(probes, at), fine)
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
@@ -174,7 +177,8 @@ def _passes(
 def _is_faint(at: Sight) -> Scalar:
     """Whether the slopes may be only rounding. Along a symmetry, no move then swamps them."""
     size = jnp.maximum(at.progress.x_norm, at.progress.x_start_norm)
-    return (at.g_norm * size).astype(at.f.dtype) < SWAMP * stride(at.eps) * at.eps * at.size
+    height = jnp.where(at.nit == 0, at.magnitude, at.size)
+    return (at.g_norm * size).astype(at.f.dtype) < SWAMP * stride(at.eps) * at.eps * height
 
 
 def _is_resolved(probes: Probes, at: Sight) -> Scalar:

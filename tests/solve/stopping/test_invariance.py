@@ -123,3 +123,12 @@ def test_a_double_well_under_a_constant_is_found_from_its_ridge():
             for start in 0.3, 1.0, 3.0, 10.0:
                 result = jaxcg.minimize(fun, [start, 0], given)
                 assert result.success and abs(result.x[1]) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_solve_from_its_own_answer_stays_there_despite_a_symmetry(dtype):
+    fun = lambda b, shares: jax.nn.logsumexp(b) - shares @ b
+    for shares in np.random.default_rng(0).dirichlet(np.full(3, 2), 30).astype(dtype):
+        first = jaxcg.minimize(fun, jnp.zeros(3), (shares,))
+        again = jaxcg.minimize(fun, first.x, (shares,))
+        assert again.success and again.nfev < 50
+        np.testing.assert_allclose(again.x, first.x, atol=0.1)
