@@ -148,6 +148,8 @@ def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: 
     negligible, creeps = pacing.is_short(state, before, alpha, parts.objective.eps)
     counts = (before.progress.f_start == jnp.inf) | answer.jumps | ~negligible
     noise = jnp.where(creeps, parts.objective.eps**0.5 * abs(state.f), noise)
+    # An interpolated fall is not exact. Near zero its errors would pass for new lows without end.
+    noise += jnp.where(state.exact, 0, parts.objective.eps**0.5 * abs(before.f - state.f))
     progress = after_move(state.progress, state.f, state.g_norm, noise, counts)
     is_short = (negligible | creeps) & (alpha > 0)
     steps = patience(parts.direction.size, before.nit)
