@@ -13,7 +13,6 @@ from jaxcg._vectors.tree import Scalar
 from jaxcg.search._bracket import CAUTIOUS_TRIALS, STEADY
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
 from jaxcg.search._machine import Outcome, Point, SearchState
-from jaxcg.search._noise import rounding
 from jaxcg.solve.descent.progress import Progress, least_size
 from jaxcg.solve.descent.state import Phase, State
 
@@ -42,19 +41,6 @@ def is_short(state: State, before: State, alpha: Scalar, eps: float) -> tuple[Sc
     negligible = (alpha <= _NEGLIGIBLE * eps**0.5 * progress.shortest) | is_spent
     is_steep = state.exact & (state.g_norm > _STILL_STEEP * progress.g_start)
     return negligible, is_steep & (length > 0) & (length < eps**0.5 * progress.along)
-
-
-def is_level(state: State, eps: float) -> Scalar:
-    """Whether the slopes would not change f over the whole size of x.
-
-    They are then likely rounding, and a search would follow them along a symmetry for ever.
-    """
-    reach = (state.g_norm * state.progress.x_largest).astype(state.f.dtype)
-    fall = state.progress.fall(state.f)
-    # A large constant hides real slopes too. So with no fall to show, only a start is tested.
-    is_start = (state.nit == 0) & (state.progress.idle == 0) & (state.progress.failures == 0)
-    is_slight = (reach < eps**0.75 * fall) | (is_start & (reach > 0))
-    return is_slight & (reach < 4 * rounding(state.f, eps))
 
 
 def settled(progress: Progress, before: State, is_short: Scalar, patience: Scalar) -> Scalar:

@@ -170,8 +170,6 @@ def _start_line(
             along=sizes.along,
             shortest=eps**0.5 * tree.ratio(sizes.along, sizes.d),
         )
-        is_level = pacing.is_level(state._replace(progress=progress), eps)
-        progress = progress._replace(settled=jnp.where(is_level, 1, progress.settled))
     else:
         unmeasured = _line.Sizes(*[progress.x_norm] * 3)
         sizes = xla.either(cold, lambda: _line.sizes(state.x, d), lambda: unmeasured, like=d)

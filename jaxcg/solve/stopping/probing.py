@@ -21,6 +21,8 @@ from jaxcg.solve.stopping.sight import Sight
 
 # `Probes.rung` counts up from zero on the ladder. A kick in doubt is made again, shorter.
 KICK, AGAIN, _MOST_RUNGS = -1, -2, 24
+# The highest rung before a stall.
+_EARLY = 2
 # However noisy f is, the fall that is left must be below this part of it. An ODE fit can stall
 # beside a jump with ten times that still to go.
 SLIGHT = 1e-4
@@ -96,7 +98,7 @@ def judged(
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
     measured, is_kinked = _with_grain_and_noise(old, new, at, supplied), _is_kinked(old, new, at)
     is_shortest = (old.rung == 0) | old.was_numb
-    has_turned = swamps(new) | is_kinked | _is_faint(at)
+    has_turned = swamps(new) | is_kinked | (at.is_faint & at.stalled) | at.may_chase_noise
     passed = _passes(measured, new, at, tries, has_turned, is_shortest)
     is_level = passed | ((new.left < SLIGHT * at.magnitude) & _is_resolved(measured, at))
     climbed = measured._replace(passed=passed, is_level=is_level)
@@ -165,20 +167,12 @@ def _passes(
     # Where a constant hides the whole descent, stalls come early and prove little.
     is_blind = is_unseen(probes, new, at) & (at.fall < stride(at.eps) * at.rounding)
     fine = jnp.where(is_shortest, probes.grain, 0)
-    # A start that is an answer has no fall to compare with, and a descent would only chase noise.
-    is_near = new.length < (at.eps**0.5 * at.progress.x_norm).astype(new.length.dtype)
-    fine = jnp.where((at.nit == 0) & is_near, coarse_grain(probes, at), fine)
+    # Slopes that are noise change as much over a few rounding units of x as they ever will.
+    fine = jnp.where(at.may_chase_noise & (probes.rung <= _EARLY), SWAMP * probes.grain, fine)
     allowed = jnp.where((tries > 0) & ~is_blind, coarse_grain(probes, at), fine)
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)
     return new.is_finite & is_small & _is_resolved(probes, at)
-
-
-def _is_faint(at: Sight) -> Scalar:
-    """Whether the slopes may be only rounding. Along a symmetry, no move then swamps them."""
-    size = jnp.maximum(at.progress.x_norm, at.progress.x_start_norm)
-    height = jnp.where(at.nit == 0, at.magnitude, at.size)
-    return (at.g_norm * size).astype(at.f.dtype) < SWAMP * stride(at.eps) * at.eps * height
 
 
 def _is_resolved(probes: Probes, at: Sight) -> Scalar:
@@ -210,7 +204,9 @@ def _is_top(probes: Probes, new: Reading, at: Sight, noise: Scalar) -> Scalar:
     """Whether a longer rung could show nothing more."""
     most = jnp.maximum(coarse_grain(probes, at), RUNG * (at.magnitude + noise))
     is_measured = swamps(new) & (new.left <= new.drop / SWAMP)
-    is_last = probes.rung >= jnp.where(at.stalled, _MOST_RUNGS, 0)
+    is_last = probes.rung >= jnp.where(
+        at.stalled, _MOST_RUNGS, jnp.where(at.may_chase_noise, _EARLY, 0)
+    )
     return is_measured | is_last | ((probes.rung > 0) & (abs(new.rise) > most))
 
 
@@ -232,5 +228,5 @@ def _shape(old: Probes, new: Reading, at: Sight) -> Scalar:
     is_kink = is_stuck & (~swamps(old) | _fits_a_kink(new, at.rounding - old.noise / 2))
     is_evident = (new.turn > stride(at.eps) * at.rounding) & ~at.is_much(old.noise)
     return first_of(
-        (is_kink & is_evident & ~_is_faint(at), Finding.KINK), otherwise=code(Finding.LEAVE)
+        (is_kink & is_evident & ~at.is_faint, Finding.KINK), otherwise=code(Finding.LEAVE)
     )

@@ -9,6 +9,9 @@ from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent.progress import Progress, least_size
 
+# The idle steps between early probes, and the factor by which each idle step lengthens them.
+IDLE = 3
+
 
 class Sight(NamedTuple):
     """The point where the descent stands. `g` is in units of `unit`, and `g_norm` is not."""
@@ -53,6 +56,23 @@ class Sight(NamedTuple):
     def magnitude(self) -> Scalar:
         """The size to compare noise with."""
         return jnp.maximum(abs(self.f), self.least_size)
+
+    @property
+    def is_faint(self) -> Scalar:
+        """Whether the slopes would hardly change f over the whole size of x.
+
+        They may then be only rounding. Along a symmetry no move swamps them, and they look like a
+        kink. A start may be an answer, which has no fall to compare with.
+        """
+        size = jnp.maximum(self.progress.x_norm, self.progress.x_start_norm)
+        height = jnp.where(self.nit == 0, self.magnitude, self.size)
+        reach = (self.g_norm * size).astype(self.f.dtype)
+        return (size > 0) & (reach < rounding(height, self.eps**0.75))
+
+    @property
+    def may_chase_noise(self) -> Scalar:
+        """Whether to probe at once, before a search follows such slopes along a symmetry."""
+        return self.is_faint & (self.progress.idle < IDLE) & ~self.stalled
 
     @property
     def has_grown(self) -> Scalar:

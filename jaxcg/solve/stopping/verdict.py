@@ -22,12 +22,10 @@ from jaxcg.solve.descent.trial import Answer, Trial
 from jaxcg.solve.stopping import escape, infinity, moves, probing, tolerances
 from jaxcg.solve.stopping.escape import Outcome
 from jaxcg.solve.stopping.probing import Finding, Probes, Reading
-from jaxcg.solve.stopping.sight import Sight, Step
+from jaxcg.solve.stopping.sight import IDLE, Sight, Step
 from jaxcg.solve.stopping.state import Phase, Verdict
 
 _OPEN = code(Cause.NONE)
-# The idle steps between early probes, and the factor by which each idle step lengthens them.
-_IDLE = 3
 
 
 @dataclass
@@ -109,8 +107,10 @@ class Judge:
 
     def _move(self, verdict: Verdict, at: Sight) -> Vector:
         # Before a stall it reaches farther, to keep up with a descent that wanders.
-        early = _IDLE ** at.progress.idle.astype(at.unit.dtype) if self.has_matrix else 2
-        units = jnp.minimum(moves.RUNG * jnp.where(at.stalled, 1, early), self.eps**-0.5)
+        early = IDLE ** at.progress.idle.astype(at.unit.dtype) if self.has_matrix else 2
+        units = jnp.minimum(
+            moves.RUNG * jnp.where(at.stalled | at.may_chase_noise, 1, early), self.eps**-0.5
+        )
         return xla.select(verdict.probes.rung == 0, moves.first(at, units), verdict.move)
 
     def _without_probes(self, verdict: Verdict, at: Sight, step: Step) -> Verdict:
@@ -129,7 +129,7 @@ class Judge:
         if self.ftol is not None:
             window, met = tolerances.meets_ftol(self.ftol, window, at, step)
             cause = first_of((met, Cause.FTOL), otherwise=cause)
-        is_early = _is_due(at, step) & (verdict.failures == 0)
+        is_early = (_is_due(at, step) | at.may_chase_noise) & (verdict.failures == 0)
         probes = at.stalled | is_early | step.after_failure | verdict.is_in(Phase.PROBING)
         return verdict._replace(
             cause=cause,
@@ -255,4 +255,4 @@ class Judge:
 def _is_due(at: Sight, step: Step) -> Scalar:
     """Along a flat direction x never settles. So gains that no value could show earn a probe."""
     idle, is_slight = at.progress.idle, step.promised < at.eps * at.size / moves.stride(at.eps)
-    return is_slight & (idle > 0) & (idle % _IDLE == 0) & (step.length > 0)
+    return is_slight & (idle > 0) & (idle % IDLE == 0) & (step.length > 0)
