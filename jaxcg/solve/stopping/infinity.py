@@ -84,7 +84,7 @@ def has_drifted(retreat: Retreat, at: Sight, kick: Reading, noise: Scalar) -> Sc
     # The second bound spares a very noisy fit, such as a Gaussian process in float32.
     hidden = jnp.minimum(noise / BACK, RUNG * WORTH * at.size)
     # A few long steps from zero may also lead straight to an exact fit.
-    has_run = (retreat.steps > _MANY // 2) & ~(kick.stake > abs(at.f) + noise)
+    has_run = (retreat.steps > _MANY // 2) & ~(kick.stake > stride(at.eps) * (abs(at.f) + noise))
     return (at.has_grown & ~(kick.stake >= hidden)) | has_run
 
 
