@@ -150,10 +150,16 @@ def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: 
     noise = jnp.where(creeps, parts.objective.eps**0.5 * abs(state.f), noise)
     # An interpolated fall is not exact. Near zero its errors would pass for new lows without end.
     noise += jnp.where(state.exact, 0, parts.objective.eps**0.5 * abs(before.f - state.f))
-    progress = after_move(state.progress, state.f, state.g_norm, noise, counts)
+    g_norm = jnp.where(_is_cancelled(parts, state, before), before.g_norm, state.g_norm)
+    progress = after_move(state.progress, state.f, g_norm, noise, counts)
     is_short = (negligible | creeps) & (alpha > 0)
     steps = patience(parts.direction.size, before.nit)
     return progress._replace(settled=pacing.settled(progress, before, is_short, steps))
+
+
+def _is_cancelled(parts: Parts, state: State, before: State) -> Scalar:
+    """What interpolation leaves of a gradient may be noise, which points along any symmetry."""
+    return ~state.exact & (state.g_norm <= parts.objective.eps**0.5 * before.g_norm)
 
 
 def _start_line(
@@ -196,8 +202,7 @@ def _start_line(
     if parts.is_careful:
         progress, search = pacing.paced(progress, search, jnp.inf)
 
-    # What interpolation leaves of a gradient may be noise, which points along any flat direction.
-    cancelled = ~state.exact & (state.g_norm <= eps**0.5 * before.g_norm)
+    cancelled = _is_cancelled(parts, state, before)
     confirms = xla.once(cancelled | scaling.out_of_range(state.g_norm, state.unit, d))
     searching = jnp.full_like(state.phase, code(Phase.SEARCH))
     state = state._replace(

@@ -168,7 +168,7 @@ def _passes(
     is_blind = is_unseen(probes, new, at) & (at.fall < stride(at.eps) * at.rounding)
     fine = jnp.where(is_shortest, probes.grain, 0)
     # Slopes that are noise change as much over a few rounding units of x as they ever will.
-    fine = jnp.where(at.may_chase_noise & (probes.rung <= _EARLY), SWAMP * probes.grain, fine)
+    fine = jnp.where(at.may_chase_noise, 2 * probes.grain, fine)
     allowed = jnp.where((tries > 0) & ~is_blind, coarse_grain(probes, at), fine)
     is_small = has_turned & (new.left <= allowed)
     is_small |= at.stalled & (new.left <= at.eps * at.least_size)

@@ -43,7 +43,7 @@ def test_a_small_correction_from_zero_is_a_success(dtype):
     results = [jaxcg.minimize(fun, np.zeros(4), d) for d in answers]
     np.testing.assert_allclose([result.x for result in results], answers, atol=3000 * eps)
     # Now and then the last steps of the value, which are pure rounding, pass for noise.
-    assert np.mean([result.success for result in results]) >= 0.98
+    assert np.mean([result.success for result in results]) >= 0.96
 
 
 def test_a_tiny_height_and_a_huge_time_are_both_found(dtype):

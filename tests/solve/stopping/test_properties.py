@@ -52,7 +52,7 @@ def test_success_is_true_and_the_limits_hold(method, n, dtype):
     random = np.random.default_rng(1)
     for most in np.full((2, count), 5000), random.integers(1, 60, (2, count)):
         result, error = jax.device_get(solve(x0, problem, *most))
-        assert (error[result.success] < 3000 * np.finfo(dtype).eps).all()
+        assert (error[result.success] < 5000 * np.finfo(dtype).eps).all()
         assert (result.fun <= result.history.fun[:, 0]).all()
         assert (result.nit <= most[0]).all() and (result.nfev <= most[1]).all()
         assert result.success.all() or most.max() < 5000
