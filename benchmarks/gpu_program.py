@@ -78,6 +78,7 @@ CASES = {
     "hz": Case("hz, gtol", solver(method="hz", gtol=GTOL)),
     "auto-gtol": Case("auto (limited memory), gtol", solver(gtol=GTOL)),
     "auto": Case("auto, default options", solver()),
+    "auto-large": Case("auto, default options", solver(), (20_000,)),
     "vmap": Case("a batch under vmap, gtol", jax.vmap(solver(gtol=GTOL)), BATCH),
     # Its outer loop refills the lanes, once in many trips.
     "many": Case("minimize_many, gtol", pooled, MANY, depth=1),
