@@ -16,7 +16,7 @@ from jaxcg._differences import SCHEMES, Differences
 _AGREES = 1e-5
 
 
-class Late(Exception):
+class _Late(Exception):
     """The time has run out."""
 
 
@@ -55,7 +55,9 @@ class Function:
         )
         self.calls = self.jacobians = 0
         self._at, self._value, self._jacobian, self._traced = None, np.empty(0), None, None
-        self._is_jax = False
+        self._is_jax, self._differenced = False, 1.0
+        # Whether the time ran out during differences, so that a Jacobian was not the true one.
+        self.was_cut = False
         self.size = self.value(x0).size
         if self._is_jax and not jac:
             self._traced = jax.jit(jax.jacrev(lambda x: (self._of_a_tracer(x),) * 2, has_aux=True))
@@ -105,7 +107,7 @@ class Function:
             if callable(self.jac):
                 self._jacobian = self._caller(self.jac, x.copy(), *self._args)
             elif np.isfinite(value).all():
-                self._jacobian = self.differences.jacobian(x.copy(), value)
+                self._jacobian = self._by_differences(x, value)
             else:
                 self._jacobian = np.full(shape, np.nan)
         if hasattr(self._jacobian, "tocsr") and self.size > 1:
@@ -117,13 +119,22 @@ class Function:
             raise ValueError(f"jac must return shape {shape}, but returned shape {found.shape}.")
         return found
 
+    def _by_differences(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        try:
+            self._differenced = self.differences.jacobian(x.copy(), value)
+            return self._differenced
+        except _Late:
+            # The solve only has to find its best point again, for which values will do.
+            self.was_cut = True
+            return np.broadcast_to(np.nan_to_num(self._differenced, nan=1), (self.size, x.size))
+
     def _called(self, x: np.ndarray) -> Any:
         self.calls += 1
         return self._caller(self._fun, x.copy(), *self._args)
 
     def _nearby(self, x: np.ndarray) -> np.ndarray:
         if self._caller.is_late:
-            raise Late
+            raise _Late
         return np.array(self._called(x), x.dtype).ravel()
 
     def _of_a_tracer(self, x: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcg._bounds.reading import Bounds
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._constraints import InNumpy
-from jaxcg.scipy._functions import Caller, Function, Late
+from jaxcg.scipy._functions import Caller, Function
 from jaxcg.solve.call import options as parsing
 from jaxcg.solve.call import problem as problems
 from jaxcg.solve.causes import Cause
@@ -58,6 +58,7 @@ def solve(
 ) -> Solved:
     """`ours` are options of `jaxcg.minimize`. `stops` is shown each iterate and its number."""
     cpu = jax.local_devices(backend="cpu")[0]
+    functions = objective, *(domain.each if domain else ())
     with (
         jax.enable_x64(True),
         jax.default_device(cpu),
@@ -66,27 +67,20 @@ def solve(
         np.errstate(all="ignore"),
     ):
         problem = _problem(x0, box, domain, ours)
-        if not all(f.jac or f.is_traced for f in (objective, *(domain.each if domain else ()))):
+        if not all(f.jac or f.is_traced for f in functions):
             problem = replace(problem, objective=replace(problem.objective, eps=_RESOLUTION))
         run = stepwise.begun(problem, Place(None, True, True), SMALL)
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
-        nit, halt, g, most = 0, Cause.NONE, np.full_like(x0, np.nan), 0
+        nit, halt, most = 0, Cause.NONE, 0
         trail = collections.deque(maxlen=_PAIRS + 1)
         count = lambda: run.summary.nit if domain is None else max(run.rounds - 1, 0)
         while (point := run.ask()) is not None:
             (x,) = run.padding.trimmed([np.array(point[0])])
             before, steps = objective.calls, run.summary.nit
-            f = objective.value(x)[0]
-            try:
-                g = objective.jacobian(x)[0]
-                run.tell(f, run.padding.padded([g]), [])
-            except Late:
-                # The solve only has to find its best point again, for which values will do.
-                caller.deadline, halt, g = np.inf, Cause.MAX_TIME, np.nan_to_num(g, nan=1)
-                objective.jac = lambda *_, g=g: g
-                run.tell(f, run.padding.padded([g]), [])
-            if run.summary.nit > steps or not trail:
+            f, g = objective.value(x)[0], objective.jacobian(x)[0]
+            run.tell(f, run.padding.padded([g]), [])
+            if not trail or (run.summary.nit > steps and not objective.was_cut):
                 trail.append((x, g))
             most, is_new, nit = max(most, objective.calls - before), count() > nit, count()
             if halt == Cause.NONE:
@@ -102,6 +96,8 @@ def solve(
                 run.halt(halt)
         result, states = jax.device_get(run.finish())
     assert result.details is not None
+    if any(f.was_cut for f in functions):
+        halt, result = Cause.MAX_TIME, replace(result, jac=[np.full_like(x0, np.nan)])
     if halt in (Cause.STOPPED, Cause.MAX_TIME):
         result = replace(result, details=result.details._replace(cause=np.int32(halt)))
     return Solved(result, states, nit, trail)

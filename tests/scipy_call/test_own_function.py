@@ -202,6 +202,27 @@ def test_the_caller_keeps_its_thread_its_clock_and_its_ctrl_c():
     assert "time" in result.message and len(calls) < 12 and result.fun == result.x @ result.x
 
 
+@pytest.mark.parametrize("method", ["SLSQP", "trust-constr"])
+def test_the_time_may_run_out_at_any_call_of_a_constrained_solve(method, monkeypatch):
+    clock = [0]
+
+    def ticking(function):
+        def ticks(x):
+            clock[0] += 1
+            return function(x)
+
+        return ticks
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    idle, held = ticking(lambda x: 50 - x @ x), ticking(lambda x: x.sum() - 3)
+    rules = [{"type": "ineq", "fun": idle}, {"type": "eq", "fun": held}]
+    for ticks in range(0, 400, 17):
+        clock[0], options = 0, {"maxtime": ticks}
+        result = minimize(rosen, np.zeros(5), method=method, constraints=rules, options=options)
+        assert "time" in result.message and result.fun == rosen(result.x)
+        assert clock[0] < ticks + 40
+
+
 def _in_a_worker(queue):
     try:
         queue.put(minimize(rosen, np.zeros(123), jac=rosen_der, tol=1e-3).message)
