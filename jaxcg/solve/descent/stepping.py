@@ -17,7 +17,7 @@ from jaxcg.search import _line
 from jaxcg.search._machine import Line, LineSearch, Point
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent import pacing
-from jaxcg.solve.descent.progress import FORGET_AFTER, Progress, after_move, patience
+from jaxcg.solve.descent.progress import FORGET_AFTER, Obstacle, Progress, after_move, patience
 from jaxcg.solve.descent.state import Phase, State
 from jaxcg.solve.descent.trial import Answer, Event, Seen, Trial
 from jaxcg.solve.tracing.objective import Objective
@@ -143,11 +143,15 @@ def _turn(
 
 def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: Answer) -> Progress:
     noise = rounding(state.f, parts.objective.value_eps)
+    of_creeping = parts.objective.eps**0.5 * abs(state.f)
     if not parts.is_careful:
+        # Searches that fail at a wall can creep along it, by a rounding unit of x each.
+        at_wall = state.progress.obstacle == code(Obstacle.NOT_FINITE)
+        noise = jnp.where(before.is_in(Phase.RECOVER) & at_wall, of_creeping, noise)
         return after_move(state.progress, state.f, state.g_norm, noise, True)
     negligible, creeps = pacing.is_short(state, before, alpha, parts.objective.eps)
     counts = (before.progress.f_start == jnp.inf) | answer.jumps | ~negligible
-    noise = jnp.where(creeps, parts.objective.eps**0.5 * abs(state.f), noise)
+    noise = jnp.where(creeps, of_creeping, noise)
     # An interpolated fall is not exact. Near zero its errors would pass for new lows without end.
     noise += jnp.where(state.exact, 0, parts.objective.eps**0.5 * abs(before.f - state.f))
     g_norm = jnp.where(_is_cancelled(parts, state, before), before.g_norm, state.g_norm)
