@@ -47,8 +47,8 @@ _TEXTS = {
         "It may be the minimum, but no gradient can show that. To be sure, smooth the kink."
     ),
     Cause.WALL: (
-        "No further progress: the gradient leads into a wall, beyond which fun is not finite. "
-        "The slope is steepest in {name}. Pass bounds, or transform the variables."
+        "No further progress: the gradient leads into a wall, beyond which fun is not finite "
+        "or has no slope. The slope is steepest in {name}. Pass bounds, or transform the variables."
     ),
     Cause.WRONG_GRADIENT: (
         "No further progress: the values of fun contradict the gradient that you supplied. "

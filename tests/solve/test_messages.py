@@ -15,7 +15,7 @@ EXTRAS = {
     "Converged": lambda w: (w - 1) ** 2,
     "keeps falling as x0['w'][1, 0] moves": lambda w: -w * w - w,
     "x0['w'][1, 0] keeps growing": lambda w: jnp.exp(-w),
-    "wall, beyond which fun is not finite. The slope is steepest in x0['w'][1, 0]": lambda w: (
+    "fun is not finite or has no slope. The slope is steepest in x0['w'][1, 0]": lambda w: (
         jnp.where(w > 2, jnp.nan, -9 * w)
     ),
     "kink": lambda w: jnp.maximum(3 * (w - 0.3), 0.3 - w),

@@ -61,6 +61,11 @@ def is_in_doubt(at: Sight) -> Scalar:
     return (at.nit > at.count) & (left > at.eps**1.5) & (left < at.eps**0.75)
 
 
+def is_stranded(escape: Escape, at: Sight) -> Scalar:
+    """Whether the kick landed on a plateau, such as a large value that marks x as invalid."""
+    return (at.g_norm == 0) & (at.f > escape.f + escape.rise + escape.tolerance)
+
+
 def after_step(
     old: Escape, at: Sight, step: Step, probes: Probes, must_return: Scalar
 ) -> tuple[Escape, Scalar]:

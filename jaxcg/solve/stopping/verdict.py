@@ -162,7 +162,8 @@ class Judge:
             otherwise=code(Phase.WATCHING),
         )
         is_first, gives_up = old.probes.rung == 0, fails & (failures >= FORGET_AFTER)
-        cause = self._cause(old._replace(probes=probes), at, probe, finding, is_first, gives_up)
+        tested = old._replace(probes=probes, failures=failures)
+        cause = self._cause(tested, at, probe, finding, is_first, gives_up)
         counts = fails & ~(probing.is_unseen(probes, probe, at) & (failures > 0))
         return old._replace(
             cause=xla.once(cause),
@@ -211,8 +212,8 @@ class Judge:
         return first_of(
             (is_first & infinity.is_funnel(verdict.retreat, probe, at), Cause.FUNNEL),
             (has_drifted & (found(Finding.LEAVE) | is_walled), Cause.RUINED),
-            # A minimum just beside a wall of NaN leaves no room to look for a way down.
-            (is_walled, Cause.MINIMUM),
+            # Beside a wall there is no room to look for a way down, which a second try relies on.
+            (is_walled & (verdict.failures == 0), Cause.MINIMUM),
             (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
             otherwise=jnp.where(gives_up, failure, _OPEN),
         )
@@ -232,6 +233,7 @@ class Judge:
         cause = first_of(
             (verdict.cause == code(Cause.RUINED), Cause.RUINED),
             (~is_back & ~is_lost, Cause.NONE),
+            (escape.is_stranded(record, at) & (verdict.failures > 0), Cause.WALL),
             (doubted | (is_lost & probes.passed), Cause.NARROW_VALLEY),
             (is_back & probes.is_level & is_low, Cause.MINIMUM),
             otherwise=code(self._contradiction),

@@ -307,3 +307,31 @@ def test_a_supplied_gradient_of_exactly_zero_is_checked_against_the_values(dtype
     assert not jaxcg.minimize(fun, 0.0, 0.0, jac=jac).success
     at_answer = jaxcg.minimize(fun, 1.0, 1.0, jac=jac)
     assert at_answer.success and at_answer.nit == 0
+
+
+@jax.jit
+def walled(x, wall, beyond, offset):
+    return jnp.where(x[0] < wall, offset + rosenbrock(x), beyond)
+
+
+def solve_with_a_wall(seed, wall_of, beyond, **options):
+    rng = np.random.default_rng(seed)
+    x0 = jnp.asarray(rng.uniform(-1, 0.2, 2 + seed % 2))
+    args = tuple(jnp.asarray(a, x0.dtype) for a in (wall_of(rng), beyond, seed // 2 % 2))
+    return jaxcg.minimize(walled, x0, args, maxfev=3000, **options)
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 1e10])
+def test_a_wall_across_a_valley_is_no_minimum_but_one_past_its_end_hides_none(beyond, dtype):
+    for seed in range(40):
+        assert not solve_with_a_wall(seed, lambda r: r.uniform(0.3, 0.97), beyond).success
+        result = solve_with_a_wall(seed, lambda r: 1 + 10 ** r.uniform(-3, -1), beyond)
+        assert result.success, (seed, result)
+        np.testing.assert_allclose(result.x, 1, rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_solve_with_a_gtol_does_not_creep_along_a_wall():
+    for seed in range(40):
+        result = solve_with_a_wall(seed, lambda r: r.uniform(0.3, 0.97), np.nan, gtol=1e-6)
+        assert not result.success and result.status != Status.MAX_EVALUATIONS, seed
