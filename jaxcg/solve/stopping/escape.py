@@ -78,7 +78,9 @@ def after_step(
     equal = old.tolerance + jnp.where(is_zero, blur, 0)
     # The ladder meets only the nearest jumps of a noisy value, and the way back meets larger ones.
     jumps = jnp.minimum(stride(at.eps) * probes.noise, WORTH * abs(old.f))
-    near = equal + jnp.where(is_zero, BACK * old.rise, 0) + SWAMP * probes.noise
+    # Noise of much of the value is no excuse: rounding has ruined the formula there.
+    noise = jnp.minimum(SWAMP * probes.noise, WORTH * jnp.maximum(abs(old.f), at.fall))
+    near = equal + jnp.where(is_zero, BACK * old.rise, 0) + noise
     near += jnp.where(probes.passed, 0, jumps)
     near += at.eps**0.5 * abs(old.f) + at._replace(f=old.f).least_size
     is_far = must_return & (gap > near) & (at.g_norm > 0)

@@ -49,8 +49,9 @@ def test_an_ode_fit_succeeds_as_low_as_its_noise_allows():
     )
     starts = [np.array(start), *(start * np.random.default_rng(0).uniform(0.9, 1.1, (8, 6)))]
     loose, tight = ([solve(p, rtol) for p in starts] for rtol in (1e-3, 1e-5))
-    # Some starts are trapped behind a jump in the value, and must say so.
-    assert all(result.success == (result.fun < 598.5) for result in loose)
+    # Some starts are trapped behind a jump in the value, and must say so. The least is 597.97,
+    # and noise may hide a fall of 0.3%.
+    assert all(result.success == (result.fun < 599.7) for result in loose)
     assert sum(result.success for result in loose) >= 5
     assert all(result.success and result.nfev < 400 and result.fun < 595 for result in tight)
 
@@ -131,7 +132,9 @@ def test_a_variable_that_has_drifted_into_noise_is_no_success(dtype):
         for result in (jaxcg.minimize(fun, x0) for x0 in model.starts()):
             messages.append(result.message)
             assert not result.success or result.fun == pytest.approx(lowest, rel=4e-3)
-    assert any("noise hides its effect" in message for message in messages)
+    # In float64 most starts are seen to run away before they reach the noise.
+    expected = "noise hides its effect" if dtype == np.float32 else "lie at infinity"
+    assert any(expected in message for message in messages)
 
 
 @pytest.mark.parametrize("seed", range(6))
