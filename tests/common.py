@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 
 def rosenbrock(x, a=1.0):
@@ -46,3 +47,8 @@ def recorded(fun):
         return value
 
     return wrapped, values
+
+
+def cases(values, with_nnx):
+    """Parameters for a test, of which one needs Flax NNX."""
+    return [pytest.param(v, marks=[pytest.mark.nnx] * (v == with_nnx)) for v in values]

@@ -26,6 +26,12 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
 
 
+def pytest_runtest_setup(item):
+    """NNX imports JAX's internals, so a new JAX can break it. The oldest JAX runs these too."""
+    if item.get_closest_marker("nnx") and not jax.__version__.startswith("0.10."):
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """JAX's default float type, for the length of the test."""

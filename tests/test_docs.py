@@ -11,13 +11,16 @@ import matplotlib
 import pytest
 
 import jaxcg
+from tests.common import cases
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", cases(PAGES, with_nnx=ROOT / "docs/training.md"), ids=lambda page: page.name
+)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, lenient):
     text, names = page.read_text(), {"__name__": "page"}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):

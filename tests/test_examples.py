@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks import gpu_check
+from tests.common import cases
 
 ROOT = Path(__file__).parents[1]
 EXPECTED = {
@@ -34,7 +35,7 @@ def test_no_example_is_left_out():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", cases(EXPECTED, with_nnx="training"))
 def test_an_example_runs(name, tmp_path):
     options = {"physics_informed": ["--width", "3"], "deblur": ["--side", "64"]}.get(name, [])
     run = subprocess.run(

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 
 import jaxcg
 
@@ -33,7 +32,10 @@ def test_a_series_in_args_is_an_array_where_it_must_be():
 
 
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+@pytest.mark.nnx
 def test_a_loss_that_changes_running_statistics_is_warned_of(dtype):
+    from flax import nnx
+
     data = 5 + jnp.linspace(-1, 1, 20)[:, None]
     model = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
     with pytest.warns(UserWarning, match="fun changes .*mean"):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from flax import nnx
 
 import jaxcg
 from jaxcg import Status
@@ -267,7 +266,10 @@ def test_pandas_starts_are_arrays():
     np.testing.assert_allclose(result.x["table"], np.full((2, 2), 3))
 
 
+@pytest.mark.nnx
 def test_only_the_parameters_of_an_nnx_module_change(lenient):
+    from flax import nnx
+
     model = nnx.BatchNorm(2, use_running_average=True, epsilon=0.0, rngs=nnx.Rngs(0))
     inputs = jnp.array([[0, 1], [1, 0], [2, 2]], "float32")
     result = jaxcg.minimize(lambda m: jnp.sum((m(inputs) - 3 * inputs - 1) ** 2), model)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from flax import nnx
 from jax.scipy.special import xlogy
 
 import jaxcg
@@ -139,8 +138,10 @@ def test_scipys_bounds_fit_an_image():
     np.testing.assert_array_equal(result.x, lower.reshape(2, 3))
 
 
-@pytest.mark.long
+@pytest.mark.nnx
 def test_the_state_of_a_flax_module_bounds_the_module():
+    from flax import nnx
+
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     lower = jax.tree.map(lambda a: jnp.full_like(a, a.ndim), nnx.state(model))
     result = jaxcg.minimize(lambda m: jnp.sum(m(jnp.ones(2)) ** 2), model, bounds=Bounds(lower))

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from jax import lax
 
 import jaxcg
-from tests.common import bowl, rosenbrock, spd
+from tests.common import bowl, cases, rosenbrock, spd
 
 CENTRE = 0.0
 
@@ -66,6 +65,8 @@ def by_object_in_a_list():
 
 
 def by_nnx():
+    from flax import nnx
+
     model = nnx.Dict({"c": nnx.Param(jnp.zeros(()))})
     return (
         lambda x: square(x, model["c"][...]),
@@ -154,7 +155,7 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", cases(ROUTES, with_nnx="nnx"))
 def test_a_change_by_any_route_is_seen_and_compiles_nothing(route, compilations):
     with jax.enable_x64(False):
         fun, args, change = ROUTES[route]()
