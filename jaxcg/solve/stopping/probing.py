@@ -51,6 +51,8 @@ class Probes(NamedTuple):
     # The least change in f that a move can make, and what the slopes fail to foretell of a value.
     grain: Scalar
     noise: Scalar
+    # The largest fall that a probe has found where the slopes foretold one.
+    fallen: Scalar
     # Of the last `Reading`: whether f was numb, three of its fields, and its miss per length.
     was_numb: Scalar
     rise: Scalar
@@ -96,6 +98,8 @@ def judged(
     old: Probes, new: Reading, at: Sight, tries: Scalar, supplied: bool
 ) -> tuple[Probes, Scalar]:
     """The record after any probe, and its `Finding`. More is allowed after `tries` that failed."""
+    # A move that overshoots onto a steep side makes little of a fall that a shorter one has found.
+    new = new._replace(left=jnp.maximum(new.left, old.fallen - SWAMP * old.noise))
     measured, is_kinked = _with_grain_and_noise(old, new, at, supplied), _is_kinked(old, new, at)
     is_shortest = (old.rung == 0) | old.was_numb
     has_turned = swamps(new) | is_kinked | (at.is_faint & at.stalled) | at.may_chase_noise
@@ -114,7 +118,8 @@ def judged(
     finding = xla.once(finding)
     rung = jnp.where(finding == code(Finding.CLIMB), old.rung + 1, -finding)
     last = {"rise": new.rise, "drop": new.drop, "turn": new.turn, "bias": new.miss / new.length}
-    return probes._replace(rung=rung, **last), finding
+    fallen = jnp.fmax(old.fallen, jnp.minimum(-new.rise, new.drop))
+    return probes._replace(rung=rung, fallen=fallen, **last), finding
 
 
 def is_unseen(probes: Probes, new: Reading, at: Sight) -> Scalar:

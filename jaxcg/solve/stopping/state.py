@@ -46,7 +46,7 @@ def start(f: Scalar, unit: Scalar, g: Vector) -> Verdict:
     """The verdict on a descent with arrays like these."""
     none, zero, naught = (jnp.zeros((), dtype) for dtype in (jnp.int32, f.dtype, unit.dtype))
     never, no = zero + jnp.inf, none > 0
-    probes = Probes(none, no, no, zero, zero, no, zero, zero, zero, zero)
+    probes = Probes(none, no, no, zero, zero, zero, no, zero, zero, zero, zero)
     escape = Escape(none, zero, zero, zero, zero, naught, never)
     rest = escape, Retreat(none, zero, none, naught), Window(none, never, zero)
     move = tree.zeros_like(g)

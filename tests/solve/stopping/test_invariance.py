@@ -34,6 +34,13 @@ def test_a_residual_that_first_appears_in_the_last_round_is_not_taken_for_roundi
         assert {invariance.outcome(fun, case, "a constraint") for case in cases} == {"right"}
 
 
+def test_a_probe_that_overshoots_does_not_hide_the_fall_that_a_shorter_one_found():
+    with jax.enable_x64(False):
+        fun = jax.jit(invariance.objective("waves"))
+        cases = invariance.cases("units to 1e±10", 40, np.float32)
+        assert "wrong" not in {invariance.outcome(fun, case, "bounds") for case in cases}
+
+
 def test_a_small_correction_from_zero_is_a_success(dtype):
     A, c = np.vander(np.linspace(-1, 1, 9), 4), np.arange(1, 5) / 4
     fun = lambda p, d: jnp.sum((jnp.tanh(A @ (c + p)) - jnp.tanh(A @ (c + d))) ** 2)
