@@ -8,7 +8,7 @@ GPU_BIN := .venv-gpu/bin
 # The tests start dozens of processes, and without bytecode each takes twice as long to import JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all waiting lint docs cutest speed methods training bounded stiff defaults models constrained libraries gpu-check gpu-program
+.PHONY: demo test test-all waiting lint docs wheel cutest speed methods training bounded stiff defaults models constrained libraries gpu-check gpu-program
 
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
@@ -29,12 +29,19 @@ lint: $(VENV)/with-test $(VENV)/with-lint
 docs: $(VENV)/with-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning docs site
 
+# An environment that holds only what the wheel asks for.
+wheel:
+	folder=$$(mktemp -d) && trap 'rm -r "$$folder"' EXIT && $(PYTHON) -m venv $$folder && \
+		$$folder/bin/python -m pip install --quiet --no-compile . && \
+		$$folder/bin/python -I .ci/solve.py
+
 # The benchmarks resume, write to results/, and take options: make speed ARGS="--device gpu"
 cutest: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.cutest $(ARGS)
 
 speed: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.workloads $(ARGS)
+	$(BIN)/python -m benchmarks.plain $(ARGS)
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.preconditioners $(ARGS)
 

@@ -14,16 +14,18 @@ import numpy as np
 import jaxcg
 from benchmarks import common, objectives, peers
 
-MATRIX = np.eye(6) + np.random.default_rng(0).normal(size=(6, 6)) / 4
+SIZE = 64
+MATRIX = np.eye(SIZE) + np.random.default_rng(0).normal(size=(SIZE, SIZE)) / 32
 
 
 def bowl(x, centre):
-    """Its product is one that a GPU would round to three digits."""
-    return jnp.sum(jnp.cosh(jnp.asarray(MATRIX, x.dtype) @ (x - centre)))
+    """Its product of two matrices is one that a GPU would round to three digits."""
+    matrix = jnp.asarray(MATRIX, x.dtype)
+    return jnp.sum(jnp.cosh((matrix * x[None]) @ matrix - jnp.diag(centre)) - 1)
 
 
 def solve(centre, **options):
-    return jaxcg.minimize(bowl, jnp.zeros(6), (centre,), **options)
+    return jaxcg.minimize(bowl, jnp.zeros(SIZE), (centre,), **options)
 
 
 def with_a_callback(centre):
@@ -34,7 +36,7 @@ def with_a_callback(centre):
 
 
 def with_data_elsewhere(centre):
-    start = jax.device_put(jnp.zeros(6), centre.device)
+    start = jax.device_put(jnp.zeros(SIZE), centre.device)
     elsewhere = jax.device_put(centre, jax.devices("cpu")[-1])
     return jaxcg.minimize(lambda x: bowl(x, elsewhere), start)
 
@@ -48,29 +50,55 @@ def three(centre):
     return jnp.stack([centre, -centre, centre / 2])
 
 
+def found(result):
+    assert np.all(result.success), result
+    return result.x
+
+
+def by_optax(centre):
+    optimizer, fun = jaxcg.cg(), lambda x: bowl(x, centre)
+    value_and_grad = jaxcg.value_and_grad_from_state(fun)
+
+    def step(_, carry):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return x + update, state
+
+    return jax.lax.fori_loop(0, 40, step, (0 * centre, optimizer.init(0 * centre)))[0]
+
+
+by_optax, jitted, batched = jax.jit(by_optax), jax.jit(solve), jax.jit(jax.vmap(solve))
+derivative = jax.jit(jax.grad(lambda centre: solve(centre).x.sum()))
+ball = jaxcg.Constraint(lambda x, _: x @ x, upper=1)
+
+# Each gives an array to compare with the CPU's.
 CHECKS = {
-    "plain": solve,
-    "under jit": lambda c: jax.jit(lambda c: solve(c))(c),
-    "under vmap": lambda c: jax.vmap(solve)(three(c)),
-    "minimize_many": lambda c: jaxcg.minimize_many(bowl, 0 * three(c), (three(c),)),
-    "bounded": lambda c: solve(c, bounds=jaxcg.Bounds(0.0)),
-    "constrained": lambda c: solve(c, constraints=jaxcg.Constraint(lambda x, _: x @ x, upper=1)),
-    "on a subspace": on_a_subspace,
-    "with a callback": with_a_callback,
-    "data on another device": with_data_elsewhere,
+    "plain": lambda c: found(solve(c)),
+    "under jit": lambda c: found(jitted(c)),
+    "under vmap": lambda c: found(batched(three(c))),
+    "minimize_many": lambda c: found(jaxcg.minimize_many(bowl, 0 * three(c), (three(c),))),
+    "bounded": lambda c: found(solve(c, bounds=jaxcg.Bounds(0.0))),
+    "constrained": lambda c: found(solve(c, constraints=ball)),
+    "on a subspace": lambda c: found(on_a_subspace(c)),
+    "with a callback": lambda c: found(with_a_callback(c)),
+    "data on another device": lambda c: found(with_data_elsewhere(c)),
+    "cg()": by_optax,
+    "a derivative": derivative,
+    "covariance": lambda c: jaxcg.covariance(bowl, found(solve(c)), (c,)).errors,
 }
 
 
 def checked(check, device):
-    """Whether the solve succeeds there with the CPU's answer, and what was seen."""
-    results = []
+    """Whether it gives the CPU's answer there, and what was seen, with the time of a second run."""
+    answers, times = [], []
     for place in device, jax.devices("cpu")[0]:
         with jax.default_device(place):
-            results.append(check(jnp.linspace(-1, 1, 6)))
-    there, here = jax.device_get(results)
-    gap = abs(there.x - here.x).max()
-    is_right = np.all(there.success & here.success) and results[0].x.device == device and gap < 3e-4
-    return is_right, f"x differs from the CPU's by {gap:.0e}"
+            answers.append(check(centre := jnp.linspace(-1, 1, SIZE)))
+            times.append(common.clocked(check, centre)[1])
+    gap = abs(np.subtract(*jax.device_get(answers))).max()
+    seen = f"{gap:.0e} from the CPU's answer, in {times[0]:.3g} s against its {times[1]:.3g} s"
+    return answers[0].device == device and gap < 1e-4, seen
 
 
 def workloads(shrink):
@@ -95,9 +123,12 @@ def timed(fun, start, is_batch, gtol=1e-3, maxiter=1000):
         lambda x: jaxcg.minimize(fun, x, gtol=gtol, maxiter=maxiter).x,
         lambda x: peers.optax_lbfgs(fun, x, gtol, maxiter).x,
     )
-    programs = [common.compiled(each(solver), start)[0] for solver in solvers]
+    # jaxcg asks for full precision, so the peer gets it too.
+    with jax.default_matmul_precision(None if jax.default_backend() == "cpu" else "highest"):
+        programs = [common.compiled(each(solver), start)[0] for solver in solvers]
+        norm = common.compiled(each(lambda x: peers.max_norm(jax.grad(fun)(x))), start)[0]
     (x, ours), (_, theirs) = common.best_times(programs, start, enough=1.0)
-    norms = jax.jit(each(lambda x: peers.max_norm(jax.grad(fun)(x))))(x)
+    norms = norm(x)
     seen = f"{ours:.3g} s, which is {ours / theirs:.2f} of the time of optax.lbfgs"
     return np.mean(norms <= 2 * gtol) > 0.99, seen
 
@@ -127,7 +158,7 @@ def main(words=None):
             timings = workloads(20 if arguments.small else 1).items()
             rows += [row(name, timed, *work) for name, work in timings]
     with jax.enable_x64(True):
-        rows.insert(1, row("plain, in float64", checked, solve, device))
+        rows.insert(1, row("plain, in float64", checked, CHECKS["plain"], device))
     print(f"jaxcg {jaxcg.__version__}, JAX {jax.__version__}, {device.device_kind}, float32\n")
     print(common.table(["solve", "result", "seen"], rows))
     return any(result != "ok" for _, result, _ in rows)

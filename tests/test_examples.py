@@ -54,4 +54,4 @@ def test_an_example_runs(name, tmp_path):
 def test_the_check_of_a_gpu_passes_on_a_cpu(accelerator, lenient, capsys):
     has_failed = gpu_check.main(["--device", "cpu", "--small"])
     table = capsys.readouterr().out
-    assert not has_failed and table.count("| ok |") == 15, table
+    assert not has_failed and table.count("| ok |") == 18, table

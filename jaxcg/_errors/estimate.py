@@ -15,7 +15,8 @@ from jaxcg._errors.hessian import value_slope_and_hessian
 from jaxcg._errors.spectrum import Spectrum
 from jaxcg._vectors import tree
 from jaxcg._vectors.flat import join, join_mask, split
-from jaxcg._vectors.tree import PyTree, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._xla import full_precision
 from jaxcg.solve.domain import reading as domains
 from jaxcg.solve.domain.domain import Domain
 from jaxcg.solve.drivers.transformed import is_eager, is_plain

@@ -24,8 +24,9 @@ def unit_for(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
     The unit is 1 for all but extreme problems, so that formulas which depend on the
     scale see the true one. Powers of two divide without rounding.
     """
-    # Not so large that the reciprocal is flushed to zero.
-    bounded = jnp.minimum(norm, safe_range(like) ** 3.75)
+    # Neither it nor its reciprocal may be subnormal. A GPU keeps such numbers, and a CPU does not.
+    least = max(float(jnp.finfo(leaf.dtype).tiny) for leaf in like)
+    bounded = jnp.clip(norm, least, safe_range(like) ** 3.75)
     # A TPU cannot take 64 bits apart, and its float64 has the range of float32.
     narrow = lambda: _power_of_two_above(bounded.astype(jnp.float32)).astype(bounded.dtype)
     power = xla.on_a_tpu(narrow, lambda: _power_of_two_above(bounded))

@@ -3,7 +3,6 @@
 Leaves are never joined, so each keeps its dtype and its sharding.
 """
 
-import contextlib
 import functools
 import math
 import operator
@@ -33,12 +32,6 @@ def real_dtype(*dtypes: Any) -> np.dtype:
 def scalar_dtype(v: Vector) -> np.dtype:
     """The dtype of inner products of `v`."""
     return real_dtype(*(leaf.dtype for leaf in v))
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Accelerators round float32 products to three digits, unless told not to."""
-    chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-    return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 
 def epsilon(*dtypes: Any) -> float:
@@ -204,11 +197,16 @@ def combine_rows(weights: Array, rows: Vector) -> Vector:
 
 def pattern(leaf: Array, seed: int) -> Array:
     """Fixed, irregular numbers of either sign and of size ½ to 1, for breaking symmetries."""
-    code = places(leaf, jnp.uint32) + np.uint32((seed + 1) * 0x9E3779B1 % 2**32)
-    for multiplier in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
-        code = (code ^ (code >> 15)) * np.uint32(multiplier)
+    code = scrambled(places(leaf, jnp.uint32) + np.uint32((seed + 1) * 0x9E3779B1 % 2**32))
     uniform = (code >> 8).astype(jnp.float32) / 2**24 - 0.5
     return uniform + library(leaf).where(uniform < 0, -0.5, 0.5)
+
+
+def scrambled(words: Any) -> Any:
+    """A hash of each word of 32 bits."""
+    for multiplier in 0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F:
+        words = (words ^ (words >> 15)) * np.uint32(multiplier)
+    return words
 
 
 def replicated(leaf: Array) -> NamedSharding | None:

@@ -3,6 +3,7 @@
 from jaxcg._xla.forms import (
     branch,
     either,
+    is_for_a_cpu,
     loop,
     on_a_tpu,
     one_form,
@@ -13,6 +14,7 @@ from jaxcg._xla.forms import (
 )
 from jaxcg._xla.hints import in_any_lane, needing, on_mesh_of, once, opaque
 from jaxcg._xla.packing import Packing
+from jaxcg._xla.precision import full_precision, quick_on_a_cpu
 from jaxcg._xla.programs import apart, in_order, mapped, options, turn, whole
 from jaxcg._xla.short import each_times, largest, total
 
@@ -22,8 +24,10 @@ __all__ = [
     "branch",
     "each_times",
     "either",
+    "full_precision",
     "in_any_lane",
     "in_order",
+    "is_for_a_cpu",
     "largest",
     "loop",
     "mapped",
@@ -34,6 +38,7 @@ __all__ = [
     "one_form",
     "opaque",
     "options",
+    "quick_on_a_cpu",
     "rarely",
     "select",
     "summed",

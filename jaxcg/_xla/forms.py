@@ -42,6 +42,12 @@ def known_form() -> bool | None:
     return _for_cpu.get()
 
 
+def is_for_a_cpu() -> bool:
+    """Where the platform is not known yet, it is taken to be the default one."""
+    known = _for_cpu.get()
+    return jax.default_backend() == "cpu" if known is None else known
+
+
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     if _for_cpu.get() is None:
         return lax.platform_dependent(cpu=on_cpu, default=elsewhere)

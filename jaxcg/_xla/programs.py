@@ -11,6 +11,7 @@ from jax import lax
 from jaxcg._xla import older
 from jaxcg._xla.forms import by_platform, one_form, traced_once
 from jaxcg._xla.hints import opaque
+from jaxcg._xla.precision import quick_on_a_cpu
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -22,6 +23,7 @@ def whole(function: Callable[[T], U], inputs: T, is_tiny: bool = False) -> U:
     A CPU takes a `vmap` of tiny solves one by one. XLA then makes one kernel of the loop, and no
     problem waits for another.
     """
+    function = quick_on_a_cpu(function)
     if older.can_merge():
         return older.staged(function, inputs)
     if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]

@@ -3,14 +3,16 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import _xla as xla
 from jaxcg._differences import SCHEMES, Differences
+from jaxcg._xla import internals
 
 # A traced value may differ from a real one in float32 by this part of the terms that make it up.
 _AGREES = 1e-5
@@ -24,14 +26,21 @@ class Caller:
     """The settings under which the solve was called, and its clock."""
 
     def __init__(self) -> None:
-        config: Any = jax.config
-        self._settings = np.geterr(), config.jax_enable_x64, config.jax_default_device
+        self._errors, self._x64 = np.geterr(), internals.setting("jax_enable_x64")
+        self._device = internals.setting("jax_default_device")
         self.deadline = math.inf
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        errors, x64, device = self._settings
-        with np.errstate(**errors), jax.enable_x64(x64), jax.default_device(device):
+        with np.errstate(**self._errors), jax.enable_x64(self._x64), self.on_its_device():
             return function(*arguments)
+
+    @contextlib.contextmanager
+    def on_its_device(self) -> Iterator[None]:
+        """Where the caller's JAX would run. An accelerator is not to round products there."""
+        with jax.default_device(self._device), contextlib.ExitStack() as stack:
+            if not xla.is_for_a_cpu():
+                stack.enter_context(xla.full_precision())
+            yield
 
     @property
     def is_late(self) -> bool:
@@ -72,7 +81,7 @@ class Function:
         if (traced := self._traced) is None:
             return True
         jacobian = value = np.array(np.nan)
-        with contextlib.suppress(Exception), jax.enable_x64(True):
+        with contextlib.suppress(Exception), jax.enable_x64(True), self._caller.on_its_device():
             jacobian, value = jax.device_get(traced(x))
         # The real call comes last, since it replaces any tracer that the function has kept.
         self._traced = self._at = None
@@ -87,7 +96,8 @@ class Function:
             self._at, self._jacobian = None, None
             if self._traced is not None:
                 self.calls, self.jacobians = self.calls + 1, self.jacobians + 1
-                self._jacobian, output = jax.device_get(self._traced(x))
+                with jax.enable_x64(True), self._caller.on_its_device():
+                    self._jacobian, output = jax.device_get(self._traced(x))
             else:
                 output = self._called(x)
             if self.jac is True:

@@ -1,4 +1,4 @@
-"""The solver, driven on NumPy's arrays. It works in float64 on the CPU."""
+"""The solver, driven on NumPy's arrays. It works in float64, on the CPU if JAX has one."""
 
 import collections
 import time
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcg._bounds.reading import Bounds
+from jaxcg._xla import internals
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._constraints import InNumpy
 from jaxcg.scipy._functions import Caller, Function
@@ -57,11 +58,12 @@ def solve(
     caller: Caller,
 ) -> Solved:
     """`ours` are options of `jaxcg.minimize`. `stops` is shown each iterate and its number."""
-    cpu = jax.local_devices(backend="cpu")[0]
+    platforms = internals.setting("jax_platforms") or "cpu"
+    device = jax.local_devices(backend="cpu" if "cpu" in platforms else None)[0]
     functions = objective, *(domain.each if domain else ())
     with (
         jax.enable_x64(True),
-        jax.default_device(cpu),
+        jax.default_device(device),
         watch.unchecked(),
         jax.disable_jit(False),
         np.errstate(all="ignore"),
@@ -69,7 +71,7 @@ def solve(
         problem = _problem(x0, box, domain, ours)
         if not all(f.jac or f.is_traced for f in functions):
             problem = replace(problem, objective=replace(problem.objective, eps=_RESOLUTION))
-        run = stepwise.begun(problem, Place(None, True, True), SMALL)
+        run = stepwise.begun(problem, Place(None, device.platform == "cpu", True), SMALL)
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
         nit, halt, most = 0, Cause.NONE, 0

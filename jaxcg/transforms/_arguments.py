@@ -14,7 +14,8 @@ from jaxcg._bounds import reading
 from jaxcg._checks.trees import like_variables
 from jaxcg._vectors import tree
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._xla import full_precision, quick_on_a_cpu
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice
 from jaxcg.precondition._metric import Fixed, Preconditioner
@@ -98,7 +99,7 @@ class Variables:
             with full_precision():
                 return jax.value_and_grad(value)(x)
 
-        return evaluate
+        return quick_on_a_cpu(evaluate)
 
 
 def _floats(name: str, pytree: PyTree) -> Vector:

@@ -118,14 +118,19 @@ def direction_link(
                 # This link cannot see that the search failed, but it can repeat its test.
                 admitted = search.admits(direction.turn(old, move)[1].descent)
                 move = move._replace(stepped=stepped & admitted)
-            new, turn = direction.turn(old, move)
-            new = direction.reviewed(new, move.stepped)
-            if direction.preconditioner.compresses:
-                new = xla.rarely(direction.is_full(new), lambda: direction.compressed(new), new)
+
+            def turned() -> tuple[DirectionState, Scalar]:
+                new, turn = direction.turn(old, move)
+                new = direction.reviewed(new, move.stepped)
+                if direction.preconditioner.compresses:
+                    new = xla.rarely(direction.is_full(new), lambda: direction.compressed(new), new)
+                return new, turn.restarted
+
+            new, restarted = xla.quick_on_a_cpu(turned)()
 
         # A learnt preconditioner already includes the gradient's unit.
         minus_d = tree.scale(-1.0 if direction.preconditioner.natural else -unit, new.d)
-        restarts = state.restarts + (turn.restarted & (state.count > 0)).astype(jnp.int32)
+        restarts = state.restarts + (restarted & (state.count > 0)).astype(jnp.int32)
         state = ScaleByCGState(optax.safe_increment(state.count), restarts, x, f, unit, new)  # pyright: ignore[reportArgumentType]
         return variables.tree(tree.cast_like(minus_d, given)), state
 

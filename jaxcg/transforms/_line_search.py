@@ -11,7 +11,8 @@ from jax import lax
 from jaxcg import _xla as xla
 from jaxcg._codes import code
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._xla import full_precision
 from jaxcg.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.search import approximate_wolfe
@@ -185,6 +186,6 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
         def cached() -> tuple[Scalar, PyTree]:
             return ours[0].value.astype(jax.eval_shape(evaluate)[0].dtype), ours[0].grad
 
-        return lax.cond(jnp.isfinite(ours[0].value), cached, evaluate)
+        return lax.cond(jnp.isfinite(ours[0].value), cached, xla.quick_on_a_cpu(evaluate))
 
     return value_and_grad

@@ -45,18 +45,3 @@ def test_a_loss_that_changes_running_statistics_is_warned_of(dtype):
 def test_covariance_takes_a_function_with_aux():
     fit = jaxcg.covariance(lambda rate: (rate - 25 * jnp.log(rate), rate), 25.0, has_aux=True)
     assert fit.errors == pytest.approx(5)
-
-
-def test_products_in_derivative_rules_and_in_an_optax_search_have_full_precision():
-    A, x = jnp.eye(3) + 1, jnp.ones(3)
-    fun = jax.custom_vjp(lambda x: x @ A @ x)
-    fun.defvjp(lambda x: (fun(x), x), lambda x, c: (2 * c * (A @ x),))
-    optimizer = jaxcg.cg()
-
-    def step(x):
-        return optimizer.update(x, optimizer.init(x), x, value=x[0], grad=x, value_fn=fun)
-
-    for function in step, lambda x: jaxcg.minimize(fun, x, method="hz", gtol=1e-6).x:
-        lines = jax.jit(function).lower(x).as_text().splitlines()
-        products = [line for line in lines if "dot_general" in line]
-        assert products and all("HIGHEST" in line for line in products)

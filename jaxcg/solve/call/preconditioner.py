@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._xla import full_precision
 from jaxcg.precondition._metric import Fixed, Preconditioner
 from jaxcg.precondition._own import own_part, with_own_part
 from jaxcg.precondition._varying import Varying

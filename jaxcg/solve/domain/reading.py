@@ -14,7 +14,8 @@ from jaxcg._constraints import Constraint, listed
 from jaxcg._vectors import tree
 from jaxcg._vectors.flat import join
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Vector
+from jaxcg._xla import full_precision
 from jaxcg.manifolds import Manifold
 from jaxcg.solve.domain.domain import Domain, Smooth
 from jaxcg.solve.tracing.arguments import Arguments

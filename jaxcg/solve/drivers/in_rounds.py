@@ -20,7 +20,7 @@ from jaxcg.solve.domain.schedule import Outcome, Plan
 from jaxcg.solve.domain.survey import survey
 from jaxcg.solve.drivers import programs
 from jaxcg.solve.drivers.programs import Place
-from jaxcg.solve.drivers.run import Run
+from jaxcg.solve.drivers.run import Run, Shown
 from jaxcg.solve.loop import saved
 from jaxcg.solve.loop.ending import RUNNING, Stage
 from jaxcg.solve.result import Result
@@ -89,13 +89,13 @@ class InRounds:
         self._halt = cause
         self._run.halt(cause)
 
-    def iterate(self) -> State:
+    def iterate(self) -> Shown:
         state, seen = self._run.iterate(), self._run.aux(self.summary.iterate)
-        if state.exact and not self._has_map:
+        if state.drift == 0 and not self._has_map:
             return state._replace(f=np.asarray(seen.f))
         shown = self._call(Lagrangian.shown, self._lagrangian, state.x, state.f, seen.c)
         x, f = jax.device_get(shown)
-        return state._replace(x=x, f=np.asarray(seen.f) if state.exact else f)
+        return state._replace(x=x, f=np.asarray(seen.f) if state.drift == 0 else f)
 
     @_quietly
     def finish(self) -> tuple[Result, saved.States]:

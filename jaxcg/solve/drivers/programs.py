@@ -18,6 +18,7 @@ from jaxcg.solve.tracing.traced import Code
 T = TypeVar("T")
 
 MOST_KEPT = 64
+_CLOSED_OVER = jax.tree_util.GetAttrKey("held")
 _AFTER_A_FORK = (
     "This process was forked from one that had run JAX, whose compiler does not survive a fork. "
     'Start the workers with multiprocessing.get_context("spawn").'
@@ -55,6 +56,11 @@ def calls_python(values: PyTree) -> bool:
     return any(isinstance(node, to_host.Function) or node.callbacks for node in nodes)
 
 
+def are_pure(values: PyTree) -> bool:
+    """Whether the functions in `values` have no effects, and never call the host."""
+    return not (calls_python(values) or any(code.jaxpr.effects for code in codes(values)))
+
+
 class Place(NamedTuple):
     """Where a plain call runs."""
 
@@ -72,7 +78,7 @@ class Place(NamedTuple):
 
     def shapes(self, values: PyTree) -> PyTree:
         """What to compile a `Program` for, if it can be compiled ahead."""
-        sharding = self.device and jax.sharding.SingleDeviceSharding(self.device)
+        sharding = self.device and jax.device_put(np.int32(0), self.device).sharding
 
         def shape(a: Any) -> Any:
             is_ref, aval = isinstance(a, jax.Ref), jax.typeof(a)
@@ -91,15 +97,21 @@ class Place(NamedTuple):
 
 def placed(values: T) -> tuple[T, Place]:
     """`values` such that one program can take them, as `jit` takes the arrays it closes over."""
-    leaves, structure = jax.tree.flatten(values)
+    paths, structure = jax.tree.flatten_with_path(values)
+    leaves = [leaf for _, leaf in paths]
     homes = [a.sharding.device_set if getattr(a, "committed", False) else set() for a in leaves]
-    home = max(homes, key=len)
+    # An array that a function closes over follows the arguments, unless it is spread over devices.
+    follows = [
+        len(own) == 1 and _CLOSED_OVER in path for (path, _), own in zip(paths, homes, strict=True)
+    ]
+    home = max((set() if a else own for a, own in zip(follows, homes, strict=True)), key=len)
+    devices = home or jax.device_put(np.int32(0)).sharding.device_set
     if any(own and own != home for own in homes):
         pairs = zip(leaves, homes, strict=True)
         values = structure.unflatten(
-            jax.device_get(a) if own and own != home else a for a, own in pairs
+            jax.device_get(a) if own and own != devices else a for a, own in pairs
         )
-    devices = home or jax.device_put(np.int32(0)).sharding.device_set
+        home = home or (devices if devices in homes else home)
     arrays = [a for a in leaves if isinstance(a, jax.Array)]
     has_mesh = any(not jax.typeof(a).sharding.mesh.empty for a in arrays)
     is_alone = len(devices) == 1 and not has_mesh and jax.sharding.get_abstract_mesh().empty

@@ -1,7 +1,8 @@
 """One solve in Python, which asks the compiled solver and tells it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import State
 from jaxcg.solve.drivers import programs
+from jaxcg.solve.drivers.evaluating import Compiled
 from jaxcg.solve.drivers.padding import Padding
 from jaxcg.solve.drivers.programs import Place
 from jaxcg.solve.drivers.solver import BEGIN, FORGET, KEEP, RENEW, RESUME, Solver, Summary
@@ -23,6 +25,20 @@ from jaxcg.solve.stopping.state import Verdict
 
 # The number that stands for a call which an earlier run made.
 _EARLIER = -1
+
+
+class Shown(NamedTuple):
+    """All of the descent's state that a callback or a bar needs."""
+
+    x: Vector
+    # The gradient, in units of `unit`.
+    g: Vector
+    unit: Any
+    f: Any
+    g_norm: Any
+    nit: Any
+    nfev: Any
+    drift: Any
 
 
 class Run:
@@ -73,21 +89,34 @@ class Run:
     def aux(self, call: Any) -> PyTree:
         return self._auxes[int(call)]
 
-    def iterate(self) -> State:
+    def iterate(self) -> Shown:
         """Where the descent stands, without padding."""
         state = self.carry().state
-        x, g = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
-        direction = state.direction._replace(g=g, d=None, metric=None, pairs=None)
-        return jax.device_get(state._replace(x=x, direction=direction, best=None, aux=None))
+        vectors = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
+        return jax.device_get(Shown(*vectors, *(getattr(state, a) for a in Shown._fields[2:])))
 
     def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
         """Give the evaluation at `point`."""
-        solver, auxes, before = self._solver, self._auxes, self.summary
-        if before.is_paused:
-            self._carry = solver.continued(self._inputs, self._carry)
-        auxes[before.call] = aux
-        self._note(*solver.step.run(self._inputs, self._carry, self._request, f, g))
+        auxes = self._auxes | {self.summary.call: aux}
+        self._note(*self._solver.step.run(self._inputs, self._continued(), self._request, f, g))
         self._auxes = {call: auxes[call] for call in self.summary[-2:] if call in auxes}
+
+    def stretch(self, objective: Compiled) -> Callable[[], None]:
+        """A function that makes many trips with `objective`. It is compiled by now."""
+        summary = np.array(self.summary._replace(is_paused=0), np.int32)
+        auxes = [self._auxes.get(call, self.aux(self.summary.iterate)) for call in summary[-2:]]
+        given = self._inputs, (self._continued(), self._request, summary), auxes, objective.inputs
+        known = objective.programs.stretches
+        if self._solver not in known:
+            known[self._solver] = self._solver.stretch(objective.programs.function, *given)
+        program = known[self._solver].run
+
+        def run() -> None:
+            asked, auxes = program(*given)
+            self._note(*asked)
+            self._auxes = dict(zip(self.summary[-2:], auxes, strict=True))
+
+        return run
 
     def halt(self, cause: Cause) -> None:
         """Stop for `cause`. It may still ask for a call or two, to report a true evaluation."""
@@ -105,6 +134,10 @@ class Run:
             result = replace(result, x=x, jac=jac, details=details)
         reported = self._auxes[int(result.aux[0])]
         return replace(result, aux=reported), self._stored(carry, self.aux(self.summary.iterate))
+
+    def _continued(self) -> list[Any]:
+        is_paused = self.summary.is_paused
+        return self._solver.continued(self._inputs, self._carry) if is_paused else self._carry
 
     def _stored(self, carry: Carry, aux: PyTree) -> saved.States:
         state, verdict = self.padding.states(*carry.states, pads=False)

@@ -90,7 +90,7 @@ class Sliced:
     def run(self, job: Job, watch: Watch, show: Callable[..., None] | None) -> Result:
         """After each slice, `show` gets whether the job is done, and what it has `shown`."""
         inputs, small = jax.tree.leaves(job), self._small_zeros
-        large = list(map(_zeros, self._large_shapes, self._shardings[2]))
+        large = self._large_zeros()
         is_known = job.has_steady_pace and watch.maxtime == math.inf and show is None
         trips, fresh = self._trips if is_known else 1, True
         seconds = _SECONDS if show is None else progress.INTERVAL
@@ -121,7 +121,8 @@ class Sliced:
             carry = job.begin()
             return carry, job.finish(carry)
 
-        shapes, self._structure = jax.tree.flatten(jax.eval_shape(start, inputs))
+        with xla.one_form(for_cpu):
+            shapes, self._structure = jax.tree.flatten(jax.eval_shape(start, inputs))
         self._is_large = [a.size * a.dtype.itemsize > _SMALL_BYTES for a in shapes]
 
         def parted(leaves: list[Any]) -> list[list[Any]]:
@@ -146,8 +147,10 @@ class Sliced:
             lowered = program.lower(inputs, small, large, np.zeros(3, np.int32))
         compiled = lowered.compile(xla.options(for_cpu, build(inputs).is_tiny))
         self._shardings = compiled.input_shardings[0]
-        self._small_zeros = list(map(_zeros, small, self._shardings[1]))
-        self._large_shapes, self._compiled = large, compiled
+        self._small_zeros = list(map(_from_the_host, small, self._shardings[1]))
+        zeros = lambda: [jax.numpy.zeros(a.shape, a.dtype) for a in large]
+        self._large_zeros = jax.jit(zeros, out_shardings=self._shardings[2]) if large else list
+        self._compiled = compiled
 
 
 def _slice(inputs: tuple[Job, Any, Result, Scalar]) -> tuple[Any, Result, Scalar]:
@@ -172,8 +175,8 @@ def _moved(array: Any, sharding: Any) -> Any:
     return array if stays else jax.device_put(array, sharding)
 
 
-def _zeros(shape: Any, sharding: Any) -> jax.Array:
-    """Made on the host, since making them on the device would be another compilation."""
+def _from_the_host(shape: Any, sharding: Any) -> jax.Array:
+    """Small zeros, which would not repay another compilation."""
     if jax.numpy.issubdtype(shape.dtype, jax.dtypes.extended):
         return jax.numpy.zeros(shape.shape, shape.dtype, device=sharding)
     local = sharding.shard_shape(shape.shape)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcg import _xla as xla
 from jaxcg._vectors import tree
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
 from jaxcg.precondition._choice import SMALL
 from jaxcg.solve.call.problem import Problem
-from jaxcg.solve.descent.trial import Request
+from jaxcg.solve.descent.trial import Evaluation, Request
 from jaxcg.solve.drivers.programs import Place, Program
 from jaxcg.solve.loop.ending import RUNNING
 from jaxcg.solve.loop.loop import Carry
@@ -23,6 +24,8 @@ from jaxcg.solve.result import Result
 BEGIN, FORGET, RENEW, RESUME, KEEP = range(5)
 # A carry below this size is not worth dealing out to threads.
 _SERIAL_BYTES = 2**21
+# The most trips between two looks at Ctrl-C and the clock.
+_STRETCH = 32
 
 Packed = list[Any]
 # The carry, its next request, and its `Summary` as one array.
@@ -36,6 +39,7 @@ class Summary(NamedTuple):
     stage: Any
     is_paused: Any
     nit: Any
+    nfev: Any
     exact: Any
     # The solver carries the number of a call in place of its `aux`. These are the number of the
     # next call, and of those that it still needs.
@@ -75,6 +79,28 @@ class Solver:
         self._continue = self._continue or self._program(self._continued, inputs, carry, donated=1)
         return self._continue.run(inputs, carry)
 
+    def stretch(self, evaluate: Callable[..., Evaluation], *like: Any) -> Program:
+        """Many trips in one loop, which keeps the `aux` of the two calls that the summary names."""
+
+        def trips(problem: Problem, asked: Asked, auxes: Any, data: Any) -> tuple[Asked, Any]:
+            first = Summary(*asked[2]).call
+
+            def goes_on(both: tuple[Asked, Any]) -> Scalar:
+                now = Summary(*both[0][2])
+                return (now.done + now.is_paused == 0) & (now.call < first + _STRETCH)
+
+            def trip(both: tuple[Asked, Any]) -> tuple[Asked, Any]:
+                (asked, auxes), old = both, Summary(*both[0][2])
+                f, g, aux = xla.apart(evaluate, data, asked[1].point)
+                asked = self._told(problem, asked, f, g)
+                older = lambda call: xla.select(call == old.iterate, *auxes)
+                kept = Summary(*asked[2])[-2:]
+                return asked, [xla.select(call == old.call, aux, older(call)) for call in kept]
+
+            return lax.while_loop(goes_on, trip, (asked, auxes))
+
+        return self._program(trips, *like, donated=1, options=xla.options(self._place.is_cpu))
+
     def _open(self, problem: Problem, packed: Packed, control: Scalar) -> Asked:
         loop, old, (mode, halt) = problem.loop(), self.carry.unpacked(packed), control
         # A new start is a renewed one, from a blank carry that has nothing to keep.
@@ -89,12 +115,13 @@ class Solver:
     def _step(
         self, problem: Problem, packed: Packed, request: Request, f: Scalar, g: Vector
     ) -> Asked:
-        def step(asked: Asked) -> Asked:
-            carry = self.carry.unpacked(asked[0])
-            told = problem.loop().tell(carry, asked[1], (f, g, [carry.calls]), RUNNING)
-            return self._asked(problem, told)
+        asked = packed, request, jnp.zeros(len(Summary._fields), jnp.int32)
+        return xla.in_order(lambda asked: self._told(problem, asked, f, g), asked)
 
-        return xla.in_order(step, (packed, request, jnp.zeros(len(Summary._fields), jnp.int32)))
+    def _told(self, problem: Problem, asked: Asked, f: Scalar, g: Vector) -> Asked:
+        carry = self.carry.unpacked(asked[0])
+        told = problem.loop().tell(carry, asked[1], (f, g, [carry.calls]), RUNNING)
+        return self._asked(problem, told)
 
     def _finish(self, problem: Problem, packed: Packed) -> Result:
         return problem.loop().finish(self.carry.unpacked(packed))
@@ -105,16 +132,25 @@ class Solver:
     def _asked(self, problem: Problem, carry: Carry) -> Asked:
         loop, calls = problem.loop(), (carry.calls, *carry.state.aux, *carry.last.aux)
         state, is_paused = carry.state, loop.is_paused(carry)
-        summary = Summary(carry.done, carry.stage, is_paused, state.nit, state.exact, *calls)
+        summary = Summary(
+            carry.done, carry.stage, is_paused, state.nit, state.nfev, state.exact, *calls
+        )
         return self.carry.packed(carry), loop.ask(carry), jnp.stack(list(map(jnp.int32, summary)))
 
-    def _program(self, function: Callable[..., Any], *like: Any, donated: Any = ()) -> Program:
+    def _program(
+        self, function: Callable[..., Any], *like: Any, donated: Any = (), options: Any = None
+    ) -> Program:
         @functools.wraps(function)
         def program(*arguments: Any) -> PyTree:
             with xla.one_form(self._place.is_cpu):
                 return xla.whole(lambda a: function(self.inputs.unpacked(a[0]), *a[1:]), arguments)
 
-        return Program(program, self._place.shapes(like), self._options, donated)
+        return Program(
+            program,
+            self._place.shapes(like),
+            self._options if options is None else options,
+            donated,
+        )
 
 
 def _begun(problem: Problem) -> Carry:

@@ -7,51 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg import _xla as xla
 from jaxcg._vectors import tree
-from jaxcg._vectors.stacking import Stacking
 from jaxcg._vectors.tree import Vector
+from jaxcg.precondition._choice import SMALL
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.trial import Evaluation
-from jaxcg.solve.drivers import programs
+from jaxcg.solve.drivers.evaluating import Compiled, evaluator
 from jaxcg.solve.drivers.in_rounds import InRounds
-from jaxcg.solve.drivers.programs import Place, Program
+from jaxcg.solve.drivers.programs import Place
 from jaxcg.solve.drivers.run import Run
 from jaxcg.solve.drivers.watch import Watch
 from jaxcg.solve.loop import resuming, saved
 from jaxcg.solve.result import Result
-from jaxcg.solve.tracing.objective import Objective
 
-
-def evaluator(problem: Problem, run: Any) -> Callable[[Vector], Evaluation]:
-    """The objective on the solver's vectors. It is compiled, unless it is to run as Python."""
-    objective, padding, place, is_tiny = problem.objective, run.padding, run.place, problem.is_tiny
-
-    def evaluate(objective: Objective, point: Vector) -> Evaluation:
-        f, g, aux = objective.evaluate(padding.trimmed(point))
-        return f, padding.padded(g), aux
-
-    def on_host(x: Vector, data: Any) -> Evaluation:
-        f, g, aux = objective.function(x, data)
-        return *place.read((f, g)), aux
-
-    if objective.is_python:
-        # The solver will write over its own array.
-        copied = lambda point: [a.copy() for a in place.read(point)]
-        return lambda point: evaluate(replace(objective, function=on_host), copied(point))
-    objective = replace(objective, box=None, curvature=None, domain=None)
-    inputs, structure = jax.tree.flatten(place.put(objective))
-
-    def compiled() -> Program:
-        like = place.shapes((inputs, run.point))
-        options = xla.options(place.is_cpu, is_tiny, is_tiny)
-        call = lambda inputs, point: evaluate(structure.unflatten(inputs), point)
-        return Program(call, like, options)
-
-    shapes = tuple((a.shape, a.dtype) for a in problem.x)
-    program = programs.kept_for(objective, compiled, shapes, padding, place)
-    return lambda point: program.run(inputs, point)
+# A call from Python takes up to twice as long as one inside a compiled loop, where the threads stay
+# awake and the arrays stay in the cache. So after this many calls a solve compiles such a loop.
+# They are counted from the very start, so that a resumed solve takes the same way.
+_LONG = 400
+# That loop would gain little on a call of more operations.
+_COSTLY = 3e7
 
 
 def solve(
@@ -69,7 +44,7 @@ def solve(
         else:
             states = saved.unpack(stored, run.blank(list(objective.aux_shapes)), objective.stacking)
             run.resume(*states, saved.has_changed(stored, checksum))
-    drive(run, evaluate, watch, objective.data[0], objective.stacking)
+    drive(run, evaluate, watch, problem)
     result, states = run.finish()
     return place.put(result), states
 
@@ -104,21 +79,27 @@ def _opened_in_python(
 
 
 def drive(
-    run: Any,
-    evaluate: Callable[[Vector], Evaluation],
-    watch: Watch,
-    fixed: Vector,
-    stacking: Stacking,
+    run: Any, evaluate: Callable[[Vector], Evaluation], watch: Watch, problem: Problem
 ) -> None:
     """Go on until `run` is done."""
+    objective, size = problem.objective, tree.size(problem.x)
+    fixed, stacking = objective.data[0], objective.stacking
+    # Small problems share their solver, and would wait longer for a loop than it could save.
+    may_loop = isinstance(run, Run) and isinstance(evaluate, Compiled) and evaluate.is_pure
+    may_loop &= size > SMALL and objective.work + size < _COSTLY and not watch.callback
     has_halted = False
     while (point := run.ask()) is not None:
         nit = run.summary.nit
-        run.tell(*evaluate(point))
+        if may_loop and run.summary.nfev >= _LONG:
+            with watch.uncounted():
+                stretch = run.stretch(evaluate)
+            stretch()
+        else:
+            run.tell(*evaluate(point))
         cause = watch.halt
         if watch.callback and run.summary.nit > nit:
             at = run.iterate()
-            jac = tree.cast_like(tree.conj(at.g), at.x)
+            jac = tree.cast_like(tree.conj(tree.scale(at.unit, at.g)), at.x)
             x, jac = (stacking.unstack(list(map(np.array, v))) for v in (at.x, jac))
             if watch.stops(x, jax.device_get(fixed), at.f, jac, at.nit, at.nfev):
                 cause = Cause.STOPPED

@@ -93,8 +93,8 @@ def _transformed(function: Callable[..., Result], *arguments: PyTree) -> Result:
 
 def can_be_one_kernel(work: PyTree) -> bool:
     """Whether the functions in `work` have no effects, and call neither the host nor a library."""
-    is_apart = lambda code: code.jaxpr.effects or code.cost.calls_a_library
-    return not (programs.calls_python(work) or any(map(is_apart, programs.codes(work))))
+    calls_a_library = any(code.cost.calls_a_library for code in programs.codes(work))
+    return programs.are_pure(work) and not calls_a_library
 
 
 def _whole(job: Job) -> Result:

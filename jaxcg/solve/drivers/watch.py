@@ -61,6 +61,13 @@ class Watch:
             return Cause.STOPPED
         return Cause.MAX_TIME if self.deadline <= time.perf_counter() else Cause.NONE
 
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """The clock stands still, as it does for any compilation."""
+        left = self.deadline - time.perf_counter()
+        yield
+        self.deadline = time.perf_counter() + left
+
     def stops(self, *iterate: Any) -> bool:
         """Whether the callback asks to stop."""
         assert self.callback is not None

@@ -29,9 +29,8 @@ def solve(job: Solves, watch: Watch, bar: Bar | None) -> Result:
         return _one_by_one(job, watch, bar)
     job, place = programs.placed(job)
     # An objective with effects must see each problem once, and from one thread.
-    has_effects = any(code.jaxpr.effects for code in programs.codes(job))
     width, count, shares = job.in_flight or pool.width_on_a_cpu(job.count), job.count, 1
-    if place.is_local and not (has_effects or programs.calls_python(job)):
+    if place.is_local and programs.are_pure(job):
         shares = min(cores(), max(math.ceil(count / 2) * 2 // width, 1), count)
     # Problems are dealt out in turn. The last one fills any gaps.
     turns = np.arange(shares * math.ceil(count / shares)).reshape(-1, shares)

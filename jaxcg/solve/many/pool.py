@@ -48,7 +48,7 @@ def width_on_a_cpu(count: int) -> int:
 
 
 def usual_width(carry: Carry, count: int) -> int:
-    usual = width_on_a_cpu(count) if jax.default_backend() == "cpu" else _LANES_ELSEWHERE
+    usual = width_on_a_cpu(count) if xla.is_for_a_cpu() else _LANES_ELSEWHERE
     return min(usual, max(1, _MOST_BYTES // tree.byte_size(carry)))
 
 

@@ -49,6 +49,10 @@ def of(jaxpr: Jaxpr) -> Cost:
     return _known[jaxpr]
 
 
+def is_free(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _FREE
+
+
 def is_unrolled(jaxpr: Jaxpr) -> bool:
     """Whether it looks like a long Python loop over data points."""
     if len(jaxpr.eqns) < _MANY_OPERATIONS:
@@ -65,7 +69,7 @@ def _work(equation: JaxprEqn, inner: Sequence[float]) -> float:
     if inner:
         repeats = _length(p.get("length")) if name == "scan" else _TRIPS if name == "while" else 1
         return repeats * (max(inner) if name == "cond" else sum(inner))
-    if name in _FREE or not equation.outvars:
+    if is_free(equation) or not equation.outvars:
         return 0
     result = _shape(equation.outvars[0])
     size, first = math.prod(result), _shape(next(iter(equation.invars), None))

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _checks as checks
+from jaxcg import _xla as xla
 from jaxcg._bounds.box import Box
 from jaxcg._vectors import tree
 from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Scalar, Vector, full_precision
+from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._xla import full_precision
 from jaxcg.solve.tracing import cost, returns
 from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.traced import Traced, static, trace
@@ -61,7 +63,7 @@ class Python:
                 f, *rest = with_values(self._args.with_arrays(arrays))
             return f, rest
 
-        with full_precision():
+        with contextlib.nullcontext() if xla.is_for_a_cpu() else full_precision():
             if self._args.values[1] is not None:
                 f, (g, aux) = call(x)
                 return f, g, aux

@@ -71,9 +71,12 @@ class Traced:
     def has_rules(self) -> bool:
         return self.code.has_rules
 
+    @property
+    def constants(self) -> list[Any]:
+        return [_entry(self.held[i], j) for i, j in self.places]
+
     def __call__(self, *arguments: PyTree) -> PyTree:
-        constants = [_entry(self.held[i], j) for i, j in self.places]
-        return self.returns.unflatten(self.code.run(*constants, *jax.tree.leaves(arguments)))
+        return self.returns.unflatten(self.code.run(*self.constants, *jax.tree.leaves(arguments)))
 
 
 def trace(

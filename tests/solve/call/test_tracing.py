@@ -270,6 +270,10 @@ def test_matrix_products_are_at_full_precision_unless_the_user_chose(chosen):
         return jaxcg.minimize(bowl, np.zeros(30), (A, np.ones(30)), method="hz").x
 
     with jax.default_matmul_precision(chosen):
-        lines = jax.jit(solve).lower(spd(30, 10)).as_text().splitlines()
+        lines = (
+            jax.export.export(jax.jit(solve), platforms=["cuda"])(spd(30, 10))
+            .mlir_module()
+            .splitlines()
+        )
     full = ["HIGHEST" in line for line in lines if "dot_general" in line and "30x30" in line]
     assert len(full) >= 2 and set(full) == {chosen is None}

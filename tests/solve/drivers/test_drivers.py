@@ -39,8 +39,10 @@ def test_a_plain_call_follows_devices_as_jit_does():
     data = jax.device_put(np.ones(4), second)
     for x0 in u, jax.device_put(u, first):
         assert jaxcg.minimize(rosenbrock, x0).success
-    result = jaxcg.minimize(lambda x: jnp.sum((x - data) ** 2), u)
-    assert result.success and result.x.devices() == {second}
+    closed, given = lambda x: jnp.sum((x - data) ** 2), lambda x, data: jnp.sum((x - data) ** 2)
+    for fun, args in (closed, ()), (given, (data,)):
+        result = jaxcg.minimize(fun, u, args)
+        assert result.success and result.x.devices() == ({second} if args else {jax.devices()[0]})
 
 
 @pytest.mark.usefixtures("driver")
@@ -99,3 +101,32 @@ def test_a_batch_gives_the_same_bits_on_any_number_of_cores(monkeypatch):
         results.append(jaxcg.minimize_many(rosenbrock, starts, gtol=1e-8))
     assert results[0].success.all()
     chex.assert_trees_all_equal(*results)
+
+
+@pytest.mark.long
+def test_a_long_solve_goes_on_in_a_compiled_loop_as_it_would_in_python():
+    def solve(**options):
+        fun, small = lambda x: (rosenbrock(x), {"last": x[-1]}), jaxcg.precondition.subspace(12)
+        return jaxcg.minimize(fun, np.zeros(120), has_aux=True, preconditioner=small, **options)
+
+    whole, watched = solve(maxiter=500), solve(maxiter=500, callback=lambda _: None)
+    assert whole.nfev > 500 and whole.aux["last"] == whole.x[-1]
+    assert whole.fun == pytest.approx(float(watched.fun), rel=0.05)
+    resumed = solve(maxiter=50, resume=solve(maxiter=450).state)
+    chex.assert_trees_all_equal((resumed.x, resumed.nfev), (whole.x, whole.nfev))
+
+
+def test_work_on_the_data_alone_is_done_once(monkeypatch):
+    X = np.random.default_rng(0).normal(5, 3, size=(20_000, 3))
+    texts, compile = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda a, *b: texts.append(a.as_text()) or compile(a, *b)
+    )
+
+    def fun(w, X):
+        return jnp.mean((jnp.tanh(X) @ w - X[:, 0]) ** 2)
+
+    for data in X, X / 2:
+        result = jaxcg.minimize(fun, np.zeros(3), data)
+        np.testing.assert_allclose(result.x, np.linalg.lstsq(np.tanh(data), data[:, 0])[0])
+    assert ["dot_general" in text for text in texts if "tanh" in text] == [False]

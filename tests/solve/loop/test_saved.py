@@ -17,6 +17,7 @@ import pytest
 
 import jaxcg
 from jaxcg import precondition
+from jaxcg.solve.tracing import checksum
 from tests.common import rosenbrock
 
 ROOT = Path(__file__).parents[3]
@@ -259,3 +260,11 @@ def test_pickles_of_the_first_release_open_and_go_on():
     assert stored["memory"] == precondition.limited_memory(5)
     assert stored["searches"][:2] == [jaxcg.search.wolfe(), jaxcg.search.strong_wolfe()]
     assert jaxcg.minimize(rosenbrock, START, **stored["parts"]).success
+
+
+@pytest.mark.parametrize("size", [4, 2**20 + 4])
+def test_the_checksum_tells_swapped_labels_apart_and_is_the_same_in_both_drivers(size, dtype):
+    for kind in dtype, np.int32, bool:
+        labels = [np.resize(a, size).astype(kind) for a in ([1, 0, 0, 1], [0, 1, 1, 0])]
+        sums = [checksum.of([a]) for a in labels]
+        assert sums[0] != sums[1] and sums[0] == jax.jit(checksum.of)([labels[0]])
