@@ -85,7 +85,8 @@ def long_solve():
 
     solve = lambda x0: jaxcg.minimize(loss, x0, maxfev=LONG).x
     solvers, x0 = (solve, jax.jit(solve)), objectives.layers(4, 24, 24, 1, seed=0)
-    (_, plain), (_, jitted) = common.best_times(solvers, x0, repeats=5, enough=12.0)
+    common.best_times(solvers, x0, repeats=1)
+    (_, plain), (_, jitted) = common.best_times(solvers, x0, repeats=5, enough=6.0)
     return f"{LONG:,} calls of a small network take {plain / jitted:.2f} of their time under jit."
 
 
