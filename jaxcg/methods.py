@@ -32,6 +32,7 @@ from jaxcg.restart import Restart
 from jaxcg.search._first_trial import quasi_newton
 from jaxcg.search._machine import LineSearch
 from jaxcg.search._machine import check as check_search
+from jaxcg.search._measuring import Measuring
 from jaxcg.step import Rule
 
 __all__ = ["get", "names"]
@@ -147,8 +148,8 @@ _LIKE_AUTO = ("bfgs", "l-bfgs-b", "l-bfgs", "lbfgs", "tnc", "slsqp", "trust-cons
 _SCIPY_NAMES = {"cg": "prp+"} | dict.fromkeys(_LIKE_AUTO, "auto")
 
 # A quasi-Newton step is seldom worth a second call.
-_NEWTON_SEARCH = search.approximate_wolfe(aim=0.5)
-_DENSE_SEARCH = search.approximate_wolfe(c1=1e-4, aim=0.8, first_trial=quasi_newton())
+_NEWTON_SEARCH = Measuring(search.approximate_wolfe(aim=0.5))
+_DENSE_SEARCH = Measuring(search.approximate_wolfe(c1=1e-4, aim=0.8, first_trial=quasi_newton()))
 
 
 def names() -> list[str]:
@@ -186,7 +187,8 @@ def _auto(preconditioner: PreconditionerLike) -> Method:
     if isinstance(preconditioner, Preconditioner) and preconditioner.natural:
         line_search = _DENSE_SEARCH if preconditioner.has_matrix else _NEWTON_SEARCH
         return Method(beta.shanno, line_search, preconditioner=preconditioner)
-    return replace(_TABLE["dk"], preconditioner=preconditioner)
+    plain = _TABLE["dk"]
+    return replace(plain, line_search=Measuring(plain.line_search), preconditioner=preconditioner)
 
 
 @dataclass(frozen=True)

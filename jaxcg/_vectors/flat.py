@@ -21,10 +21,14 @@ def join(v: Vector) -> Array:
     return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
 
 
-def join_mask(mask: Vector, like: Vector) -> Array:
-    """A mask over the leaves of `like`, for their real variables."""
+def join_scales(scales: Vector, like: Vector) -> Array:
+    """A number for each entry of `like`, for its real variables. Both parts of a complex share it."""
     ones = [jnp.full_like(leaf, 1 + 1j if jnp.iscomplexobj(leaf) else 1) for leaf in like]
-    return join(tree.only(mask, ones)) > 0
+    return join([a.astype(b.dtype) * b for a, b in zip(scales, ones, strict=True)])
+
+
+def join_mask(mask: Vector, like: Vector) -> Array:
+    return join_scales(mask, like) > 0
 
 
 def split(flat: Array, like: Vector) -> Vector:

@@ -113,6 +113,13 @@ def place_of_largest(v: Vector) -> Scalar:
     return functools.reduce(jnp.maximum, found)
 
 
+def marked(place: Scalar, like: Vector) -> Vector:
+    """Ones at that `place_of_largest`, and zeros elsewhere."""
+    starts = np.cumsum([0, *(leaf.size for leaf in like[:-1])]).tolist()
+    pairs = zip(like, starts, strict=True)
+    return [(places(a, jnp.int32) + start % 2**31 == place).astype(a.dtype) for a, start in pairs]
+
+
 def scale(c: Any, v: Vector) -> Vector:
     return [_like(c, leaf) * leaf for leaf in v]
 
@@ -195,9 +202,11 @@ def combine_rows(weights: Array, rows: Vector) -> Vector:
     ]
 
 
-def pattern(leaf: Array, seed: int) -> Array:
+def pattern(leaf: Array, seed: Any) -> Array:
     """Fixed, irregular numbers of either sign and of size ½ to 1, for breaking symmetries."""
-    code = scrambled(places(leaf, jnp.uint32) + np.uint32((seed + 1) * 0x9E3779B1 % 2**32))
+    with np.errstate(over="ignore"):
+        offset = library(seed).asarray(seed + 1).astype(np.uint32) * np.uint32(0x9E3779B1)
+        code = scrambled(places(leaf, jnp.uint32) + offset)
     uniform = (code >> 8).astype(jnp.float32) / 2**24 - 0.5
     return uniform + library(leaf).where(uniform < 0, -0.5, 0.5)
 

@@ -10,10 +10,10 @@ from jax import Array
 from jaxcg import _checks as checks
 from jaxcg import _xla as xla
 from jaxcg._vectors import tree
-from jaxcg._vectors.flat import join, split
+from jaxcg._vectors.flat import join, join_scales, split
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.precondition import _broyden
-from jaxcg.precondition._metric import Metric, Preconditioner, Secant
+from jaxcg.precondition._metric import Measured, Metric, Preconditioner, Secant
 
 # An update passes over the whole matrix, so one this large is a mistake.
 MOST_BYTES = 2 * 2**30
@@ -66,6 +66,13 @@ class Dense(Preconditioner):
     def cleared(self, memory: Any, condition: Scalar) -> Any:
         return memory._replace(learnt=memory.learnt & ~condition)
 
+    def informed(self, memory: Any, measured: Measured) -> Any:
+        """The scales are added, which keeps what was learnt and wakes any variable that was lost."""
+        squares = jnp.where(measured.is_new, join_scales(measured.scales, measured.like) ** 2, 0)
+        eye = jnp.eye(squares.size, dtype=bool)
+        matrix = memory.matrix + jnp.where(eye, squares[None], 0)
+        return DenseMemory(matrix, memory.learnt | measured.is_new)
+
     def advance(self, memory: Any, secant: Secant) -> tuple[Metric, Any]:
         g, y, d, learnt = join(secant.g), join(secant.y), join(secant.d), memory.learnt
         (Hg, Hy), (gg, gy, yy), updated = self.read(memory, secant, [g, y])
@@ -115,7 +122,7 @@ class Dense(Preconditioner):
             _, scale, phi, alpha, _, d, Hy, yy, by_dy, by_yy = step
             u = by_dy * ((alpha + phi * yy * by_dy) * d - phi * Hy)
             w = (phi - 1) * by_yy * Hy - phi * by_dy * d
-            old = jnp.where(memory.learnt, memory.matrix, diagonal(jnp.ones_like(d), secant))
+            old = jnp.where(memory.learnt, memory.matrix, identity(d, secant))
             return memory._replace(matrix=scale * old + (outer(d, u) + outer(Hy, w)))
 
         return (Hg, Hy), products(both[0], both[1], Hg, Hy), updated
@@ -125,9 +132,9 @@ def products(g: Array, y: Array, Hg: Array, Hy: Array) -> tuple[Scalar, Scalar, 
     return tree.dot([g], [Hg]), tree.dot([g], [Hy]), tree.dot([y], [Hy])
 
 
-def diagonal(entries: Array, secant: Secant) -> Array:
+def identity(like: Array, secant: Secant) -> Array:
     """No step ever corrects an entry for the padding, so it would grow until it overflowed."""
-    (entries,) = tree.unpadded(secant.count, [entries])
+    (entries,) = tree.unpadded(secant.count, [jnp.ones_like(like)])
     return jnp.eye(entries.size, dtype=entries.dtype) * entries[None]
 
 

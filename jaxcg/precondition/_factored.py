@@ -8,21 +8,15 @@ from jax import Array
 
 from jaxcg import _xla as xla
 from jaxcg._vectors import tree
-from jaxcg._vectors.flat import join
+from jaxcg._vectors.flat import join_scales
 from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.precondition._dense import Dense, Reading, Update, diagonal, outer, products
-from jaxcg.precondition._metric import Secant
-
-# Scales above the first count as 1. A small variable is scaled down only as far as its slope,
-# times the second, exceeds the usual one.
-_ALIKE, _STEEP = 0.15, 0.03
+from jaxcg.precondition._dense import Dense, Reading, Update, identity, outer, products
+from jaxcg.precondition._metric import Measured, Secant
 
 
 class FactoredMemory(NamedTuple):
     factor: Array
     learnt: Scalar
-    # The diagonal factor that stands in until the first step. Measured entries are negative.
-    scales: Array
 
 
 @dataclass(frozen=True)
@@ -34,18 +28,17 @@ class Factored(Dense):
     """
 
     def init(self, g: Vector) -> FactoredMemory:
-        matrix, learnt = super().init(g)
-        return FactoredMemory(matrix, learnt, matrix[0] + 1)
+        return FactoredMemory(*super().init(g))
 
-    def rescaled(self, memory: FactoredMemory, scales: Vector) -> FactoredMemory:
-        return memory._replace(scales=-join(scales))
+    def informed(self, memory: FactoredMemory, measured: Measured) -> FactoredMemory:
+        takes = measured.is_new & (join_scales(measured.scales, measured.like) > 0)
+        factor = jnp.where(takes[:, None], measured.rows.T, memory.factor)
+        return FactoredMemory(factor, memory.learnt | measured.is_new)
 
     def read(self, memory: FactoredMemory, secant: Secant, both: list[Array]) -> Reading:
-        J, learnt = memory.factor, memory.learnt
-        stay = secant.usable | jnp.any(memory.scales < 0)
-        scales = jnp.where(stay, memory.scales, _first_scales(join(secant.x), both[0]))
-        Jg, Jy = xla.select(learnt, xla.each_times(both, J), [scales * v for v in both])
-        Hg, Hy = xla.select(learnt, xla.each_times([Jg, Jy], J.T), [scales * Jg, scales * Jy])
+        J, learnt = memory
+        Jg, Jy = xla.select(learnt, xla.each_times(both, J), both)
+        Hg, Hy = xla.select(learnt, xla.each_times([Jg, Jy], J.T), both)
 
         def updated(step: Update) -> FactoredMemory:
             # The new H is (I − u yᵀ) H (I − y uᵀ) + r rᵀ.
@@ -57,26 +50,7 @@ class Factored(Dense):
             norm, root = tree.ratio(1, jnp.sqrt(tree.dot([w], [w]))), jnp.sqrt(step.scale)
             left = norm * (Jw - tree.dot([Jy], [w]) * u)
             a, b, c = (jnp.where(step.usable, v, 0) for v in (r / root - left, norm * w, Jy))
-            old = jnp.where(learnt, J, diagonal(scales, secant))
-            return FactoredMemory(root * (old + (outer(a, b) - outer(u, c))), learnt, scales)
+            old = jnp.where(learnt, J, identity(step.d, secant))
+            return FactoredMemory(root * (old + (outer(a, b) - outer(u, c))), learnt)
 
         return (Hg, Hy), products(Jg, Jy, Jg, Jy), updated
-
-
-def _first_scales(x: Array, g: Array) -> Array:
-    """1, but less for a variable that is both far smaller and far steeper than the largest.
-
-    A step along −g would move such a variable by many times its size, and saturate the model.
-    """
-    size = tree.ratio(jnp.abs(x), tree.max_norm([x]))
-    usual = tree.ratio(tree.dot([size * size], [jnp.abs(g)]), tree.dot([size], [size]))
-    scale = jnp.maximum(size, _STEEP * tree.ratio(usual, jnp.abs(g), 1))
-    alike = (x == 0) | (scale > _ALIKE)
-    eps = jnp.finfo(x.dtype).eps
-    scale = jnp.where(alike, 1, jnp.maximum(scale, eps))
-    # A start of zero has no sizes, so the slopes alone give the scales. Unscaled, the variable with
-    # the least slope may be lost in the rounding of the others, as the intercept is in Longley's
-    # regression.
-    gentlest = jnp.min(jnp.where(g == 0, jnp.inf, jnp.abs(g)))
-    is_lost = jnp.all(x == 0) & (gentlest < eps**0.5 * tree.max_norm([g]))
-    return jnp.where(is_lost, jnp.clip(gentlest / _STEEP / jnp.abs(g), _STEEP, 1), scale)

@@ -19,7 +19,7 @@ from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.precondition import _diagonal, _ring
 from jaxcg.precondition._layered import Layered
-from jaxcg.precondition._metric import Metric, Preconditioner, Secant, checked_base, mix
+from jaxcg.precondition._metric import Measured, Metric, Preconditioner, Secant, checked_base, mix
 
 # The fewest pairs from which a diagonal is learnt. It is fitted to half of them, and one pair would
 # be too few.
@@ -54,8 +54,12 @@ class LimitedMemory(Preconditioner):
     def cleared(self, memory: LimitedMemoryState, condition: Scalar) -> LimitedMemoryState:
         return _ring.cleared(memory, condition)
 
-    def rescaled(self, memory: LimitedMemoryState, scales: Vector) -> LimitedMemoryState:
-        return memory._replace(diagonal=_diagonal.squares(scales)) if self.rescale else memory
+    def informed(self, memory: LimitedMemoryState, measured: Measured) -> LimitedMemoryState:
+        if not self.rescale:
+            return memory
+        new, old = lambda: _diagonal.squares(measured.scales), lambda: memory.diagonal
+        diagonal = xla.either(measured.is_new, new, old, like=memory.diagonal)
+        return _ring.cleared(memory._replace(diagonal=diagonal), measured.is_new)
 
     def advance(
         self, memory: LimitedMemoryState, secant: Secant

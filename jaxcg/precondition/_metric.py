@@ -43,6 +43,18 @@ class Site(NamedTuple):
     hessian_times: Any
 
 
+class Measured(NamedTuple):
+    """What the probes of the stopping test have found out about the inverse Hessian."""
+
+    is_new: Scalar
+    # The root of each variable's inverse curvature, or zero where that is not known.
+    scales: Vector
+    # For a small problem, an S such that SᵀS is the whole inverse.
+    rows: Any
+    # The gradient.
+    like: Vector
+
+
 class Metric(NamedTuple):
     """The products g·Pg, g·Py and y·Py, and the map (a, b) ↦ P(a g + b y).
 
@@ -83,8 +95,8 @@ class Preconditioner(abc.ABC):
         """`memory`, emptied if `condition` holds."""
         return memory
 
-    def rescaled(self, memory: PyTree, scales: Any) -> PyTree:
-        """`memory`, such that once cleared it starts from the squares of `scales`, if it can."""
+    def informed(self, memory: PyTree, measured: Measured) -> PyTree:
+        """`memory` with as much of what was `measured` as it can take in, if that is new."""
         return memory
 
     def followed(self, memory: PyTree, site: Site) -> tuple[PyTree, Scalar | int]:

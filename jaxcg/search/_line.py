@@ -11,10 +11,7 @@ from jaxcg.search import _noise
 # The first step of a solve, relative to the start: near Hager and Zhang's ψ₀ of 0.01. From
 # zero it has the second length. Neither is round, since a round step lands on a round number,
 # where functions have their poles and maxima.
-COLD_FRACTION, _COLD_LENGTH = 0.01137, 0.618
-# A trusted move of a variable is the sum of these parts: of itself, of its last move, and of
-# the longest last move.
-_OF_SIZE, _OF_MOVE, _OF_LONGEST = 0.5, 3, 0.1
+_COLD_FRACTION, _COLD_LENGTH = 0.01137, 0.618
 
 
 class Sizes(NamedTuple):
@@ -32,24 +29,19 @@ def sizes(x: Vector, d: Vector) -> Sizes:
     return Sizes(tree.max_norm(x), d_norm, tree.ratio(weighted, tree.total(weights)))
 
 
-def cold_guess(sizes: Sizes, fraction: Scalar | float = COLD_FRACTION) -> Scalar:
+def cold_guess(sizes: Sizes) -> Scalar:
     """An α that moves the variables by a small part of their size."""
     size = jnp.where(sizes.along > 0, sizes.along, sizes.x)
-    length = fraction * jnp.where(size > 0, size, _COLD_LENGTH / COLD_FRACTION)
+    length = _COLD_FRACTION * jnp.where(size > 0, size, _COLD_LENGTH / _COLD_FRACTION)
     info = jnp.finfo(length.dtype)
     return jnp.clip(tree.ratio(length, sizes.d, 1.0), float(info.tiny), float(info.max))
 
 
-def trusted(x: Vector, d: Vector, s: Vector) -> Scalar:
-    """The largest α that moves no variable by much more than its size or its last step `s`."""
-    least = _OF_LONGEST * tree.max_norm(s)
-    room = [
-        _OF_SIZE * jnp.abs(a)
-        + (_OF_MOVE * jnp.abs(b).astype(least.dtype) + least).astype(a.real.dtype)
-        for a, b in zip(tree.widen(x), s, strict=True)
-    ]
-    leaps = [tree.ratio(jnp.abs(a), b) for a, b in zip(d, room, strict=True)]
-    return tree.ratio(1, tree.max_norm(leaps), jnp.inf)
+def shortest(sizes: Sizes, eps: float) -> Scalar:
+    """An α that moves the variables by eps ** -¼ rounding units. From zero it is far too short."""
+    size = jnp.where(sizes.along > 0, sizes.along, eps**0.5)
+    info = jnp.finfo(size.dtype)
+    return jnp.clip(tree.ratio(eps**0.75 * size, sizes.d, 1.0), float(info.tiny), float(info.max))
 
 
 def limits(

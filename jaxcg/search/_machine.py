@@ -51,6 +51,8 @@ class Line(NamedTuple):
     # The direction comes from a learnt metric, in which α = 1 is a Newton step.
     natural: bool
     noise: _noise.Limits
+    # The α that moves x by just enough rounding units to show a change in the slope.
+    shortest: Scalar | float = 0.0
 
 
 class SearchState(NamedTuple):

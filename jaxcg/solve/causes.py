@@ -21,6 +21,7 @@ class Cause(enum.IntEnum):
     NARROW_VALLEY = 35
     POLE = 36
     UNSETTLED = 37
+    PLATEAU = 38
     NOT_FINITE = 40
     LIMITS_CROSS = 41
     CONSTRAINT_NOT_FINITE = 42

@@ -62,6 +62,10 @@ _TEXTS = {
         "No further progress: x lies in a valley too narrow to follow at this precision, "
         "and there may be lower points along it. Centre and scale the data."
     ),
+    Cause.PLATEAU: (
+        "No further progress: {name} lies on a plateau. It has no effect on fun here, but has one "
+        "farther away, as when a model saturates. Start it nearer to where it matters, or bound it."
+    ),
     Cause.POLE: (
         "No further progress: fun keeps falling as {name} nears its bound, and is not finite on "
         "it, as when a variance shrinks to zero. Move the bound inward, or add a prior."

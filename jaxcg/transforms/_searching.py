@@ -68,9 +68,10 @@ def searched(
         slope=tree.dot(scaled(grad), d),
         dd=tree.dot(d, d),
         cold=cold,
-        guess=_line.cold_guess(_line.sizes(x, d)),
+        guess=_line.cold_guess(sizes := _line.sizes(x, d)),
         natural=natural,
         noise=_line.limits(f.astype(dtype), f_start, unit, tree.epsilon(value.dtype), eps),
+        shortest=_line.shortest(sizes, eps),
     )
     first = search.start(previous, line)
     downhill = (line.slope < 0) & (line.slope > -jnp.inf) & jnp.isfinite(f)

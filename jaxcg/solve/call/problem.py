@@ -27,7 +27,7 @@ from jaxcg.solve.loop.ending import LARGEST_COUNT, Limits
 from jaxcg.solve.loop.loop import Loop
 from jaxcg.solve.reporting.monitor import Monitor
 from jaxcg.solve.result import Result
-from jaxcg.solve.stopping.verdict import Judge
+from jaxcg.solve.stopping.criterion import StoppingTest
 from jaxcg.solve.tracing import objective
 from jaxcg.solve.tracing.arguments import Arguments
 from jaxcg.solve.tracing.objective import Data, Objective, Python
@@ -76,11 +76,9 @@ class Problem:
             objective = replace(objective, function=None, data=data, gives_gradient=False)
         maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
         gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
-        extrapolates, clips = (np.True_ if flag is None else flag for flag in self.limits[-2:])
+        flags = [np.True_ if flag is None else flag for flag in self.limits[4:]]
         gtol = tree.library(gtol).asarray(gtol, float)
-        limits = self.limits._replace(
-            gtol=gtol, maxfev=maxfev, extrapolates=extrapolates, clips=clips
-        )
+        limits = Limits(gtol, self.limits.ftol, self.limits.maxiter, maxfev, *flags)
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
     def machine(self, copies: tuple[str, ...] = ()) -> Any:
@@ -101,17 +99,17 @@ class Problem:
         box = box and box.stacked(objective.stacking, self.x)
         direction = self.method.direction(self.start, objective, box, self.count)
         metric = direction.preconditioner
-        kind = objective.eps, objective.supplies_gradient, metric.has_matrix
-        judge = Judge(limits.gtol, limits.ftol, box, *kind, self.examines, limits.clips)
+        kind = objective.supplies_gradient, self.examines, limits.clips, limits.sees_plateaus
+        test = StoppingTest(limits.gtol, limits.ftol, box, *kind)
         # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
         # little beside the work on a matrix.
-        suffices = judge.meets_gtol if metric.has_matrix and not judge.examines else None
+        suffices = test.meets_gtol if metric.has_matrix and not test.probes else None
         search = self.method.line_search
-        parts = Parts(objective, direction, search, judge.examines, suffices, limits.extrapolates)
+        parts = Parts(objective, direction, search, test.probes, suffices, limits.extrapolates)
         if box is not None:
             parts.within = functools.partial(box.within, gaps=least_gaps(self.start))
         monitor = Monitor(objective, self.callback, self.rows, self.bar, copies)
-        return Loop(parts, judge, limits, monitor, (_memory(metric), self.is_auto))
+        return Loop(parts, test, limits, monitor, (_memory(metric), self.is_auto))
 
 
 def _memory(metric: Preconditioner) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._vectors.tree import Scalar, library
+from jaxcg._vectors.tree import Scalar, Vector, library, widen
 
 # The gradient has fallen when it is below its lowest by this factor.
 _NEW_LOW = 0.8
@@ -43,13 +43,17 @@ class Progress(NamedTuple):
     x_norm: Scalar
     # The rest serve only a careful descent. The first is the largest ‖x‖∞ so far.
     x_largest: Scalar
-    # ‖d‖∞, and the size of those variables that d moves.
+    # ‖d‖∞, its cosine with the last direction, and the α that moves x by one rounding unit.
     d_norm: Scalar
-    along: Scalar
+    cosine: Scalar
+    finest: Scalar
     # The α below which differences along the line are mostly rounding.
     shortest: Scalar
     # The α beyond which a step is a leap.
     longest: Scalar
+    # The longest step so far. With a matrix, also each variable's own.
+    farthest: Scalar
+    reach: Vector | None
     # Evidence that x has stopped moving. At 1 the descent has stalled.
     settled: Scalar
     # How far f fell in earlier rounds. The last round may begin at its answer.
@@ -66,11 +70,12 @@ class Progress(NamedTuple):
         )
 
 
-def start(x_norm: Scalar, value_dtype: np.dtype) -> Progress:
+def start(x_norm: Scalar, value_dtype: np.dtype, x: Vector | None) -> Progress:
     zero, none = jnp.zeros_like(x_norm), jnp.zeros((), jnp.int32)
     never, far = jnp.full((), jnp.inf, value_dtype), zero + jnp.inf
     lows = (never, far, none, none, none)
-    careful = (x_norm, zero, zero, zero, far, zero, jnp.zeros_like(never))
+    reach = x and [jnp.zeros_like(leaf.real) for leaf in widen(x)]
+    careful = (x_norm, zero, zero, zero, zero, far, zero, reach, zero, jnp.zeros_like(never))
     return Progress(never, zero, x_norm, *lows, x_norm, *careful)
 
 

@@ -13,7 +13,7 @@ from jaxcg.solve.descent import pacing
 from jaxcg.solve.descent.progress import Obstacle, Progress
 from jaxcg.solve.descent.state import STORED, Best, Phase, State
 from jaxcg.solve.descent.stepping import Parts, descent_after, take_step
-from jaxcg.solve.descent.trial import Answer, Evaluation, Event, Seen, Trial
+from jaxcg.solve.descent.trial import Advice, Evaluation, Event, Seen, Trial
 
 # Past this much error in the gradient, the next point is evaluated and not interpolated.
 _MOST_DRIFT = 30
@@ -48,7 +48,7 @@ def trial_of(
 
 
 def advance(
-    parts: Parts, state: State, trial: Trial, answer: Answer, running: Scalar, last_call: Scalar
+    parts: Parts, state: State, trial: Trial, advice: Advice, running: Scalar, last_call: Scalar
 ) -> tuple[State, Event, Scalar]:
     """The state after `trial`, what happened, and whether the trial is the best yet.
 
@@ -56,19 +56,14 @@ def advance(
     leave the best point: no call would be left to go back for its gradient.
     """
     if parts.is_careful:
-        state = _rescaled(parts, state, answer)
-        trial = trial._replace(f=jnp.where(answer.disbelieves, jnp.inf, trial.f))
-        holds = answer.jumps & (state.f <= state.progress.f_start)
-        held = state.best._replace(f=state.f, alpha=jnp.zeros_like(state.best.alpha))
-        state = state._replace(
-            best=xla.select(holds, held, state.best), progress=state.progress.afresh(answer.jumps)
-        ).restarting((answer.jumps, Phase.CONFIRM))
-    seen, aside = _see(parts, state, trial, answer), answer.is_foreign & ~answer.jumps
+        trial = trial._replace(f=jnp.where(advice.disbelieves, jnp.inf, trial.f))
+    seen, aside = _see(parts, state, trial, advice), advice.is_probe
     accepted = (seen.search.outcome == code(Outcome.ACCEPTED)) | (seen.fraction != 1)
     moves = ~aside & jnp.where(state.is_in(Phase.SEARCH), accepted, seen.f < jnp.inf)
     counts = running & ~(moves & last_call & ~(seen.is_best & (seen.fraction == 1)))
     steps = xla.once(counts & moves)
-    best = _best(state, seen, running & (seen.f + answer.margin < state.best.f), steps, aside)
+    jumps = state.is_in(Phase.RETURN) & (state.best.alpha == STORED)
+    best = _best(state, seen, running & (seen.f + advice.margin < state.best.f), steps, aside)
     state = state._replace(best=best, nfev=state.nfev + counts.astype(jnp.int32))
 
     def stay() -> tuple[State, Event]:
@@ -81,32 +76,23 @@ def advance(
     steps = xla.once(xla.needing(best.alpha, steps))
     # A step only reads a subspace's basis, so an accelerator has no copy of it to save by waiting.
     like = state.direction[:2] if parts.direction.preconditioner.compresses else state
-    after, event = xla.branch(steps, lambda: take_step(parts, state, seen, answer), stay, like)
+    after, event = xla.branch(
+        steps, lambda: take_step(parts, state, seen, advice, jumps), stay, like
+    )
     direction = parts.direction.reviewed(after.direction, event.moved)
     if parts.direction.box is not None:
         is_troubled = (seen.f == jnp.inf) | (after.search.trials >= pacing.FAIR_TRIALS)
         begins = running & (is_troubled | (state.nfev >= _CALLS_ON_THE_BOUNDS))
         after = after._replace(looks_inside=looks_inside(parts, state) | begins)
     after = after._replace(direction=direction)
-    return _retrying(after, answer) if parts.is_careful else after, event, seen.is_best
+    if parts.is_careful:
+        after = after._replace(progress=after.progress.afresh(advice.restarts))
+        returns = advice.restarts & advice.returns
+        after = after.restarting((returns, Phase.RETURN), (advice.restarts, Phase.NEWTON))
+    return after, event, seen.is_best
 
 
-def _rescaled(parts: Parts, state: State, answer: Answer) -> State:
-    """Scales change a matrix only once it is cleared, so it takes them from every kick too."""
-    metric, old = parts.direction.preconditioner, state.direction.metric
-    takes = answer.rescales | (answer.jumps & metric.has_matrix)
-    new = xla.select(takes, metric.rescaled(old, answer.scales), old)
-    return state._replace(direction=state.direction._replace(metric=new))
-
-
-def _retrying(state: State, answer: Answer) -> State:
-    """A stalled descent that tries again forgets its lowest gradient, which may be untrue."""
-    again = state.progress._replace(g_low=state.g_norm, settled=0)
-    progress = xla.select(answer.retries, again, state.progress).afresh(answer.rescales)
-    return state._replace(progress=progress).restarting((answer.rescales, Phase.RESET))
-
-
-def _see(parts: Parts, state: State, trial: Trial, answer: Answer) -> Seen:
+def _see(parts: Parts, state: State, trial: Trial, advice: Advice) -> Seen:
     box, (p, d), bend = parts.direction.box, state.direction[:2], None
     if box is not None:
         bend = path.bend(box, state.x, d, p, state.search.alpha, trial.x, trial.g)
@@ -122,12 +108,11 @@ def _see(parts: Parts, state: State, trial: Trial, answer: Answer) -> Seen:
     search, fraction = _shortcut(parts, state, search, on_line, bend)
 
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope) & (state.progress.x_start_norm < jnp.inf)
-    finite |= answer.jumps
     f = jnp.where(finite, trial.f, jnp.inf)
     # Of two values that differ only by noise, the later has the better x.
     noise = (state.search.noise * state.unit).astype(f.dtype)
-    ties = (f <= jnp.minimum(state.best.f + noise, state.progress.f_start)) & (answer.margin == 0)
-    is_lowest = ties | state.is_in(Phase.RETURN) | (f + answer.margin < state.best.f)
+    ties = (f <= jnp.minimum(state.best.f + noise, state.progress.f_start)) & ~advice.is_probe
+    is_lowest = ties | state.is_in(Phase.RETURN) | (f + advice.margin < state.best.f)
     is_best = xla.once(finite & is_lowest)
     if parts.suffices is not None:
         # A trial that is good enough is taken, whatever the search would make of it.
@@ -174,7 +159,7 @@ def _reject(parts: Parts, state: State, seen: Seen) -> tuple[SearchState, Progre
     """A trial that the search refused, or a point to restart from that is not finite."""
     progress, search, restarts = state.progress, seen.search, ~state.is_in(Phase.SEARCH)
     if parts.is_careful:
-        progress, search = pacing.paced(progress, search, state.search.alpha)
+        progress, search = pacing.paced(progress, search, state.search)
     failed = search.outcome == code(Outcome.FAILED)
     # A long search from an interpolated point was probably misled by it.
     misled = ~state.exact & (failed | (search.trials >= pacing.FAIR_TRIALS))

@@ -25,9 +25,9 @@ class Phase(enum.IntEnum):
     START = 1
     CONFIRM = 2
     RECOVER = 3
-    # These restart too: from the best point, and from the present one with the memory cleared.
+    # These restart too: from the best point, and from the present one along Newton's step.
     RETURN = 4
-    RESET = 5
+    NEWTON = 5
     STUCK = 6
     UNBOUNDED = 7
     NOT_FINITE = 8
@@ -101,13 +101,17 @@ class State(NamedTuple):
         return self._replace(phase=phase, search=search)
 
 
-def start(x: Vector, objective: Objective, direction: Direction) -> State:
+def start(x: Vector, objective: Objective, direction: Direction, is_careful: bool) -> State:
     dtype, zero = direction.dtype, jnp.zeros((), jnp.int32)
     x = clipped(direction.box, x)
     norm = tree.max_norm(x)
     if direction.box is not None:
         norm = jnp.where(direction.box.is_empty, jnp.inf, norm)
-    record = progress.start(norm, objective.value_dtype)
+    record = progress.start(
+        norm,
+        objective.value_dtype,
+        x if is_careful and direction.preconditioner.has_matrix else None,
+    )
     return State(
         x=x,
         f=record.f_start,

@@ -13,13 +13,14 @@ from jaxcg._codes import code
 from jaxcg._vectors import scaling, tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.direction import Direction, DirectionState, Move, Turn
+from jaxcg.precondition._metric import Identity
 from jaxcg.search import _line
 from jaxcg.search._machine import Line, LineSearch, Point
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent import pacing
 from jaxcg.solve.descent.progress import FORGET_AFTER, Obstacle, Progress, after_move, patience
 from jaxcg.solve.descent.state import Phase, State
-from jaxcg.solve.descent.trial import Answer, Event, Seen, Trial
+from jaxcg.solve.descent.trial import Advice, Event, Seen, Trial
 from jaxcg.solve.tracing.objective import Objective
 
 # Unless it is careful, a first trial may move the smallest variables by a third of themselves.
@@ -42,8 +43,13 @@ class Parts:
     within: Callable[[Vector], Vector] = lambda x: x
 
 
-def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[State, Event]:
-    """Go to the trial or to the interpolated point, turn, and start a new line."""
+def take_step(
+    parts: Parts, state: State, seen: Seen, advice: Advice, jumps: Scalar
+) -> tuple[State, Event]:
+    """Go to the trial or to the interpolated point, turn, and start a new line.
+
+    A restart that `jumps` to a point off the line counts as an iteration too.
+    """
     stepped, exact = state.is_in(Phase.SEARCH), seen.fraction == 1
     alpha, slope = seen.fraction * state.search.alpha, jnp.where(exact, seen.slope, 0)
     point, y = _destination(state, seen, alpha)
@@ -53,8 +59,11 @@ def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[S
 
     recovering = state.is_in(Phase.RECOVER).astype(jnp.int32)
     failures = jnp.where(stepped, 0, state.progress.failures + recovering)
-    forget = (failures >= FORGET_AFTER) | (point.unit != state.unit) | state.is_in(Phase.RESET)
+    forget = (failures >= FORGET_AFTER) | (point.unit != state.unit)
     direction, turn = _turn(parts, state, point, y, Point(alpha, point.f, slope), stepped, forget)
+    follows_newton = False
+    if advice.measured is not None:
+        direction, follows_newton = _informed(parts, direction, point, advice, state)
     hessian_calls = (stepped & parts.direction.needs.reads_hessian).astype(jnp.int32)
     # Only a trial of the search shows noise. Any other call may have changed the unit.
     noise = jnp.where(stepped, seen.search.noise, state.search.noise * state.unit / point.unit)
@@ -70,23 +79,23 @@ def take_step(parts: Parts, state: State, seen: Seen, answer: Answer) -> tuple[S
             low=Point(alpha, _line.in_unit(point.f - state.f, state.unit), slope), noise=noise
         ),
         progress=state.progress._replace(failures=failures),
-        nit=state.nit + ((alpha > 0) & ~answer.is_away).astype(jnp.int32),
+        nit=state.nit + ((alpha > 0) | jumps).astype(jnp.int32),
         nfev=state.nfev + hessian_calls,
         nhev=state.nhev + hessian_calls + turn.products,
     )
     cold = ~stepped | turn.broke
     if parts.direction.preconditioner.natural:
         # A new look at the same point leaves a learnt metric as good as it was.
-        cold &= ~state.is_in(Phase.CONFIRM) | answer.jumps | forget | turn.broke
-    moved = moved._replace(progress=_progress(parts, moved, state, alpha, answer))
-    fraction = jnp.where(answer.jumps, parts.objective.eps**0.25, _line.COLD_FRACTION)
-    moved = _start_line(parts, moved, state, alpha, cold, fraction.astype(alpha.dtype))
+        cold &= ~state.is_in(Phase.CONFIRM) | forget | turn.broke
+    moved = moved._replace(progress=_progress(parts, moved, state, alpha))
+    moved = _start_line(parts, moved, state, alpha, cold, follows_newton)
     if parts.is_careful and parts.direction.box is not None:
         room = parts.direction.box.room(moved.x, moved.direction.d)
-        leaps = answer.leaps & (room < jnp.inf) & moved.is_in(Phase.SEARCH)
+        leaps = advice.leaps & (room < jnp.inf) & moved.is_in(Phase.SEARCH)
         first = jnp.where(leaps, room, moved.search.alpha)
         moved = moved._replace(search=moved.search._replace(alpha=first))
-    return moved, Event(alpha >= 0, alpha, turn.beta, turn.restarted)
+    length = jnp.where(jumps, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny), alpha)
+    return moved, Event(alpha >= 0, length, turn.beta, turn.restarted)
 
 
 def descent_after(parts: Parts, state: State, trial: Trial, slope: Scalar) -> Scalar:
@@ -141,7 +150,31 @@ def _turn(
     return parts.direction.turn(state.direction, move, arrives)
 
 
-def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: Answer) -> Progress:
+def _informed(
+    parts: Parts, new: DirectionState, point: Trial, advice: Advice, before: State
+) -> tuple[DirectionState, Scalar]:
+    """The direction with what the probes have measured, and whether it is Newton's step."""
+    assert advice.measured is not None
+    assert advice.step is not None
+    box, is_same = parts.direction.box, point.unit == before.unit
+    measured = advice.measured._replace(is_new=advice.measured.is_new & is_same)
+    new = new._replace(metric=parts.direction.preconditioner.informed(new.metric, measured))
+
+    def along_newtons_step() -> tuple[Vector, Scalar, Scalar]:
+        d = tree.only(box and box.allows(point.x, advice.step), advice.step)
+        slope = tree.dot(point.g, d)
+        # Only without a preconditioner is the length in the metric known. This is its least.
+        is_plain = isinstance(parts.direction.preconditioner, Identity)
+        dd = tree.dot(d, d) if is_plain else slope * (slope / new.gg)
+        return xla.select((slope < 0) & (dd < jnp.inf), (d, slope, dd), (new.d, new.slope, new.dd))
+
+    takes = measured.is_new & before.is_in(Phase.NEWTON)
+    usual = lambda: (new.d, new.slope, new.dd)
+    d, slope, dd = xla.either(takes, along_newtons_step, usual, like=new.d)
+    return new._replace(d=d, slope=slope, dd=dd), slope != new.slope
+
+
+def _progress(parts: Parts, state: State, before: State, alpha: Scalar) -> Progress:
     noise = rounding(state.f, parts.objective.value_eps)
     of_creeping = parts.objective.eps**0.5 * abs(state.f)
     if not parts.is_careful:
@@ -150,7 +183,7 @@ def _progress(parts: Parts, state: State, before: State, alpha: Scalar, answer: 
         noise = jnp.where(before.is_in(Phase.RECOVER) & at_wall, of_creeping, noise)
         return after_move(state.progress, state.f, state.g_norm, noise, True)
     negligible, creeps = pacing.is_short(state, before, alpha, parts.objective.eps)
-    counts = (before.progress.f_start == jnp.inf) | answer.jumps | ~negligible
+    counts = (before.progress.f_start == jnp.inf) | ~negligible
     noise = jnp.where(creeps, of_creeping, noise)
     # An interpolated fall is not exact. Near zero its errors would pass for new lows without end.
     noise += jnp.where(state.exact, 0, parts.objective.eps**0.5 * abs(before.f - state.f))
@@ -167,44 +200,31 @@ def _is_cancelled(parts: Parts, state: State, before: State) -> Scalar:
 
 
 def _start_line(
-    parts: Parts, state: State, before: State, alpha: Scalar, cold: Scalar, fraction: Scalar
+    parts: Parts, state: State, before: State, alpha: Scalar, cold: Scalar, is_newtons: Any
 ) -> State:
-    """Start the search along the new direction. A `cold` one moves x by `fraction` of itself."""
+    """Start the search along the new direction. No earlier line tells a `cold` one its length."""
     d, objective, progress = state.direction.d, parts.objective, state.progress
-    metric, eps = parts.direction.preconditioner, objective.eps
+    natural, eps = parts.direction.preconditioner.natural, objective.eps
     if parts.is_careful:
         sizes = _line.sizes(state.x, d)
-        progress = progress._replace(
-            x_largest=jnp.maximum(progress.x_largest, sizes.x),
-            d_norm=sizes.d,
-            along=sizes.along,
-            shortest=eps**0.5 * tree.ratio(sizes.along, sizes.d),
-        )
     else:
         unmeasured = _line.Sizes(*[progress.x_norm] * 3)
         sizes = xla.either(cold, lambda: _line.sizes(state.x, d), lambda: unmeasured, like=d)
-        sizes = sizes._replace(along=jnp.minimum(_BOLDER * sizes.along, sizes.x))
+    bolder = sizes._replace(along=jnp.minimum(_BOLDER * sizes.along, sizes.x))
     line = Line(
         slope=state.direction.slope,
         dd=state.direction.dd,
         cold=cold,
-        guess=xla.once(_line.cold_guess(sizes, fraction)),
-        natural=metric.natural,
+        guess=xla.once(_line.cold_guess(sizes if parts.is_careful else bolder)),
+        natural=natural,
         noise=_line.limits(state.f, progress.f_start, state.unit, objective.value_eps, eps),
+        shortest=_line.shortest(sizes, eps),
     )
     search = parts.search.start(state.search, line)
-    if parts.is_careful and metric.natural:
-        # A learnt metric may leap anywhere, where plain CG steps about as far as it last did.
-        # A large solve goes by the last step's length alone, which saves keeping the step.
-        s = [alpha * before.progress.d_norm] * len(d)
-        if metric.has_matrix:
-            s = tree.scale(alpha, before.direction.d)
-        longest = _line.trusted(state.x, d, s)
-        progress = progress._replace(longest=longest)
-        leaps = ~cold & (longest > 0) & (search.alpha > longest)
-        search = search._replace(alpha=jnp.where(leaps, longest, search.alpha))
     if parts.is_careful:
-        progress, search = pacing.paced(progress, search, jnp.inf)
+        search = xla.select(is_newtons, search._replace(alpha=1, stage=0), search)
+        is_guided = natural & ~cold
+        progress, search = pacing.begun(state, before, alpha, search, sizes, is_guided, eps)
 
     cancelled = _is_cancelled(parts, state, before)
     confirms = xla.once(cancelled | scaling.out_of_range(state.g_norm, state.unit, d))

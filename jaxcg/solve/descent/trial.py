@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcg._bounds.path import Bend
 from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg.precondition._metric import Measured
 from jaxcg.search._machine import SearchState
 
 # The value, the gradient and `aux`, as `Objective.evaluate` gives them.
@@ -35,27 +36,22 @@ class Trial(NamedTuple):
     aux: PyTree
 
 
-class Answer(NamedTuple):
-    """What the verdict tells the descent about a trial. By default it has nothing to say."""
+class Advice(NamedTuple):
+    """What the stopping test tells the descent about a trial. By default it has nothing to say."""
 
-    # The verdict chose the trial, and the descent's search knows nothing of it.
-    is_foreign: Any = np.False_
-    # The descent only looks for a way down. If the trial is foreign too, it restarts from there.
-    is_away: Any = np.False_
-    # By how much a value must be lower than the best, to replace it.
+    # The test chose the trial, and the descent's search knows nothing of it.
+    is_probe: Any = np.False_
+    # By how much its value must be lower than the best, to replace it.
     margin: Any = 0.0
     # The value is too good to be true, and counts as not finite.
     disbelieves: Any = np.False_
-    # The descent has stalled short of a minimum. It is to try again, perhaps with these `scales`.
-    retries: Any = np.False_
-    rescales: Any = np.False_
-    scales: Vector | None = None
+    # The probes are over, and the descent is to go on: from the best point, or else along `step`.
+    restarts: Any = np.False_
+    returns: Any = np.False_
+    step: Vector | None = None
+    measured: Measured | None = None
     # The variables only run outward. The next line is to begin at the bound ahead of them, if any.
     leaps: Any = np.False_
-
-    @property
-    def jumps(self) -> Any:
-        return self.is_foreign & self.is_away
 
 
 class Seen(NamedTuple):

@@ -27,7 +27,7 @@ from jaxcg.solve.loop.ending import RUNNING, Limits, Stage
 from jaxcg.solve.loop.loop import Carry, Loop
 from jaxcg.solve.loop.resuming import for_next_round
 from jaxcg.solve.result import Result, Status
-from jaxcg.solve.stopping.state import Verdict
+from jaxcg.solve.stopping.state import StoppingState
 from jaxcg.solve.tracing.objective import Objective
 
 
@@ -59,7 +59,7 @@ class Outer(NamedTuple):
         return self.inner.record
 
     @property
-    def states(self) -> tuple[State, Verdict, Plan]:
+    def states(self) -> tuple[State, StoppingState, Plan]:
         return *self.inner.states, self.plan
 
 
@@ -74,19 +74,21 @@ class Rounds:
     can_reuse: bool
     pauses = True
 
-    def start(self, x: Vector) -> tuple[State, Verdict, Plan]:
+    def start(self, x: Vector) -> tuple[State, StoppingState, Plan]:
         objective = self.objective
         leaves = objective.domain.entered(objective.stacking.unstack(x), objective.data)
         z = objective.stacking.stack(leaves)
         plan = xla.on_mesh_of(tree.max_norm(z), schedule.start(objective.domain, z))
         return *self._solver(plan).start(z), plan
 
-    def begin(self, state: State, verdict: Verdict, plan: Plan) -> Outer:
-        return _begun(self._solver(plan).begin(state, verdict), plan)
+    def begin(self, state: State, stopping: StoppingState, plan: Plan) -> Outer:
+        return _begun(self._solver(plan).begin(state, stopping), plan)
 
-    def resume(self, state: State, verdict: Verdict, plan: Plan, has_changed: Scalar) -> Outer:
+    def resume(
+        self, state: State, stopping: StoppingState, plan: Plan, has_changed: Scalar
+    ) -> Outer:
         plan = schedule.reopened(plan, state.x, has_changed)
-        return _begun(self._solver(plan).resume(state, verdict, has_changed), plan)
+        return _begun(self._solver(plan).resume(state, stopping, has_changed), plan)
 
     def trip(self, outer: Outer, halt: Any) -> Outer:
         solver, before = self._round(outer), outer.inner

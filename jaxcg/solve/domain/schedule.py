@@ -89,7 +89,7 @@ def limits(plan: Plan, user: Limits, nit: Any, nfev: Any, domain: Domain) -> Lim
     last = -xp.ones_like(plan.gtol) if domain.lower.size else own
     gtol = xla.select(plan.tests, last, plan.gtol)
     maxfev = None if user.maxfev is None else user.maxfev - nfev
-    flags = (domain.lower == domain.upper).all(), gtol <= own
+    flags = (domain.lower == domain.upper).all(), gtol <= own, np.bool_(domain.onto is None)
     return Limits(gtol, user.ftol, user.maxiter - nit, maxfev, *flags)
 
 

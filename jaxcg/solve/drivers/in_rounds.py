@@ -24,7 +24,7 @@ from jaxcg.solve.drivers.run import Run, Shown
 from jaxcg.solve.loop import saved
 from jaxcg.solve.loop.ending import RUNNING, Stage
 from jaxcg.solve.result import Result
-from jaxcg.solve.stopping.state import Verdict
+from jaxcg.solve.stopping.state import StoppingState
 
 # An infinite limit times zero, and the like, are never used.
 _quietly = np.errstate(all="ignore")
@@ -68,11 +68,11 @@ class InRounds:
         return *self._run.blank(zeros), self._plan
 
     @_quietly
-    def resume(self, state: State, verdict: Verdict, plan: Plan, has_changed: Any) -> None:
+    def resume(self, state: State, stopping: StoppingState, plan: Plan, has_changed: Any) -> None:
         plan, z, *self._first = jax.device_get((plan, state.x, state.nit, state.nfev))
         self._plan = schedule.reopened(plan, z, np.bool_(has_changed))
         self._run.pose(self._round(*self._first))
-        self._run.resume(state, verdict, has_changed)
+        self._run.resume(state, stopping, has_changed)
 
     def ask(self) -> Vector | None:
         while self._cause == RUNNING and self.summary.stage >= Stage.LAND:

@@ -18,7 +18,7 @@ from jaxcg.precondition._dense import Dense
 from jaxcg.solve.call.problem import Problem
 from jaxcg.solve.descent.state import State
 from jaxcg.solve.loop import saved
-from jaxcg.solve.stopping.state import Verdict
+from jaxcg.solve.stopping.state import StoppingState
 
 # A trip passes over a matrix of the padded length, so the smallest problems get a shorter one.
 _LENGTHS = (32, SMALL)
@@ -78,10 +78,12 @@ class Padding:
         count = np.int32(self.count)
         return replace(problem, x=joined(problem.x, 0), objective=objective, count=count)
 
-    def states(self, state: State, verdict: Verdict, pads: bool) -> tuple[State, Verdict]:
-        """The states with padding, or without. A dense memory has only axes of variables."""
+    def states(
+        self, state: State, stopping: StoppingState, pads: bool
+    ) -> tuple[State, StoppingState]:
+        """The states with padding, or without. A dense memory and a basis have only axes of variables."""
         if self.length is None:
-            return state, verdict
+            return state, stopping
 
         def resized(a: np.ndarray) -> np.ndarray:
             length: Any = self.length if pads else self.count
@@ -90,9 +92,14 @@ class Padding:
             new[part] = a[part]
             return new
 
-        state, verdict = saved.with_vectors(self.padded if pads else self.trimmed, (state, verdict))
+        state, stopping = saved.with_vectors(
+            self.padded if pads else self.trimmed, (state, stopping)
+        )
         metric = jax.tree.map(resized, state.direction.metric)
-        return state._replace(direction=state.direction._replace(metric=metric)), verdict
+        if (sweep := stopping.sweep) is not None:
+            sweep = sweep._replace(directions=jax.tree.map(resized, sweep.directions))
+        direction = state.direction._replace(metric=metric)
+        return state._replace(direction=direction), stopping._replace(sweep=sweep)
 
     def place(self, place: Any) -> Any:
         """Where an entry of the solver's vector lies among the user's variables."""

@@ -21,7 +21,7 @@ from jaxcg.solve.loop.ending import Stage
 from jaxcg.solve.loop.loop import Carry
 from jaxcg.solve.loop.resuming import for_next_round
 from jaxcg.solve.result import Result
-from jaxcg.solve.stopping.state import Verdict
+from jaxcg.solve.stopping.state import StoppingState
 
 # The number that stands for a call which an earlier run made.
 _EARLIER = -1
@@ -62,12 +62,12 @@ class Run:
         carry = self._solver.carry.unpacked(self._solver.blank(self._problem))
         return self._stored(carry, aux)
 
-    def resume(self, state: State, verdict: Verdict, has_changed: Any) -> None:
+    def resume(self, state: State, stopping: StoppingState, has_changed: Any) -> None:
         packing, self._auxes = self._solver.carry, {_EARLIER: state.aux}
-        states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), verdict))
-        state, verdict = self.padding.states(*states, pads=True)
+        states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), stopping))
+        state, stopping = self.padding.states(*states, pads=True)
         carry = packing.unpacked(self._solver.blank(self._problem))
-        packed = packing.packed(carry._replace(state=state, verdict=verdict), np)
+        packed = packing.packed(carry._replace(state=state, stopping=stopping), np)
         self._open(packed, RENEW if has_changed else RESUME)
 
     def pose(self, problem: Problem) -> None:
@@ -140,8 +140,8 @@ class Run:
         return self._solver.continued(self._inputs, self._carry) if is_paused else self._carry
 
     def _stored(self, carry: Carry, aux: PyTree) -> saved.States:
-        state, verdict = self.padding.states(*carry.states, pads=False)
-        return state._replace(aux=aux), verdict
+        state, stopping = self.padding.states(*carry.states, pads=False)
+        return state._replace(aux=aux), stopping
 
     def _open(self, carry: list[Any], mode: int, cause: Cause = Cause.NONE) -> None:
         control = np.array([mode, cause], np.int32)

@@ -18,7 +18,7 @@ from jaxcg.solve.drivers.in_rounds import InRounds
 from jaxcg.solve.drivers.programs import Place
 from jaxcg.solve.drivers.run import Run
 from jaxcg.solve.drivers.watch import Watch
-from jaxcg.solve.loop import resuming, saved
+from jaxcg.solve.loop import migrations, resuming, saved
 from jaxcg.solve.result import Result
 
 # A call from Python takes up to twice as long as one inside a compiled loop, where the threads stay
@@ -71,7 +71,12 @@ def _opened_in_python(
         first = first or evaluate(run.ask())
         if dtype == (dtype := objective.function.dtype):
             break
-    if states and resuming.is_as_before(states[0], first[0], run.padding.trimmed(first[1])):
+    is_current = stored is not None and migrations.OLDER not in stored
+    if (
+        states
+        and is_current
+        and resuming.is_as_before(states[0], first[0], run.padding.trimmed(first[1]))
+    ):
         run.resume(states[0]._replace(nfev=states[0].nfev + 1), *states[1:], False)
         return run, evaluate
     waiting = [first]

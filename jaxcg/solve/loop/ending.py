@@ -25,6 +25,8 @@ class Limits(NamedTuple):
     extrapolates: Any = None
     # False if `gtol` bounds every slope that is free. The way to a bound has another unit.
     clips: Any = None
+    # False if a variable with no effect is no plateau, as the length of one on a sphere is not.
+    sees_plateaus: Any = None
 
     def allow(self, calls: Scalar) -> Scalar:
         return jnp.asarray(True) if self.maxfev is None else calls <= self.maxfev
@@ -48,15 +50,15 @@ class Stage(enum.IntEnum):
     REPORT_LAST = 5
 
 
-def cause_of(state: State, verdict: Scalar, otherwise: Any) -> Scalar:
-    """The cause that the verdict has found, or else one that has ended the descent."""
+def cause_of(state: State, stopping: Scalar, otherwise: Any) -> Scalar:
+    """The cause that the stopping test has found, or else one that has ended the descent."""
     ended = first_of(
         (state.is_in(Phase.STUCK), Cause.WALL),
         (state.is_in(Phase.UNBOUNDED), Cause.ENDLESS_FALL),
         (state.is_in(Phase.NOT_FINITE), Cause.NOT_FINITE),
         otherwise=otherwise,
     )
-    return jnp.where(verdict == RUNNING, ended, verdict)
+    return jnp.where(stopping == RUNNING, ended, stopping)
 
 
 def next_stage(

@@ -16,22 +16,24 @@ from jaxcg.solve.causes import PER_STATUS, Cause
 from jaxcg.solve.descent.progress import Progress
 from jaxcg.solve.descent.trial import Trial
 from jaxcg.solve.result import Status
-from jaxcg.solve.stopping.verdict import Judge
+from jaxcg.solve.stopping.criterion import StoppingTest
 
 
-def landed(judge: Judge, inside: Trial, on: Trial, progress: Progress) -> tuple[Trial, Scalar]:
+def landed(
+    test: StoppingTest, inside: Trial, on: Trial, progress: Progress, eps: float
+) -> tuple[Trial, Scalar]:
     """The evaluation to report, and whether that is the one from `inside`."""
-    assert judge.box is not None
+    assert test.box is not None
 
     def slope(is_inside: Array, ours: Array, jaxs: Array) -> Array:
         agrees = is_inside | ((ours * jaxs).real > 0)
         return jnp.where(jnp.isfinite(jaxs) & agrees, jaxs, ours)
 
     g = tree.scale(inside.unit / on.unit, inside.g)
-    on = on._replace(g=list(map(slope, judge.box.inside(on.x), g, on.g)))
-    negligible = judge.eps**0.5 * jnp.maximum(abs(inside.f), progress.f_start - inside.f)
+    on = on._replace(g=list(map(slope, test.box.inside(on.x), g, on.g)))
+    negligible = eps**0.5 * jnp.maximum(abs(inside.f), progress.f_start - inside.f)
     allowed = jnp.isfinite(on.f) & (on.f <= inside.f + negligible)
-    before, after = (judge.meets_gtol(at.x, tree.scale(at.unit, at.g)) for at in (inside, on))
+    before, after = (test.meets_gtol(at.x, tree.scale(at.unit, at.g)) for at in (inside, on))
     allowed &= after | ~before
     return xla.select(allowed, on, inside), ~allowed
 

@@ -21,15 +21,15 @@ from jaxcg.solve.loop.ending import RUNNING, Limits, Stage
 from jaxcg.solve.messages import Details
 from jaxcg.solve.reporting.monitor import Monitor, Record
 from jaxcg.solve.result import Result, Status
-from jaxcg.solve.stopping import infinity
-from jaxcg.solve.stopping import state as verdicts
-from jaxcg.solve.stopping.state import Verdict
-from jaxcg.solve.stopping.verdict import Judge
+from jaxcg.solve.stopping import runaway
+from jaxcg.solve.stopping.criterion import StoppingTest
+from jaxcg.solve.stopping.line import Finding
+from jaxcg.solve.stopping.state import Activity, StoppingState
 
 
 class Carry(NamedTuple):
     state: State
-    verdict: Verdict
+    stopping: StoppingState
     cause: Scalar
     stage: Scalar
     # Calls since this run began, those after it stopped included.
@@ -48,8 +48,8 @@ class Carry(NamedTuple):
         return self.stage >= code(Stage.REPORT_ITERATE)
 
     @property
-    def states(self) -> tuple[State, Verdict]:
-        return self.state, self.verdict
+    def states(self) -> tuple[State, StoppingState]:
+        return self.state, self.stopping
 
     @property
     def reported(self) -> Trial:
@@ -62,7 +62,7 @@ class Loop:
     """One run of a solve, from its start or from a saved state."""
 
     parts: Parts
-    judge: Judge
+    test: StoppingTest
     limits: Limits
     monitor: Monitor
     # The last two fields of the result's `Details`.
@@ -76,31 +76,33 @@ class Loop:
     def pauses(self) -> bool:
         return self.parts.direction.preconditioner.compresses
 
-    def start(self, x: Vector) -> tuple[State, Verdict]:
+    def start(self, x: Vector) -> tuple[State, StoppingState]:
         # XLA would run a solve of constants in its slow interpreter.
-        state = start(xla.opaque(x), self.parts.objective, self.parts.direction)
-        return state, verdicts.start(state.f, state.unit, state.direction.g)
+        state = start(
+            xla.opaque(x), self.parts.objective, self.parts.direction, self.parts.is_careful
+        )
+        return state, resuming.untested(self.parts, state)
 
-    def begin(self, state: State, verdict: Verdict) -> Carry:
+    def begin(self, state: State, stopping: StoppingState) -> Carry:
         zero, record = jnp.zeros((), jnp.int32), self.monitor.start(state)
         counts = (zero, zero, state.nit, state.nfev)
-        is_inside = None if self.judge.box is None else zero > 0
+        is_inside = None if self.test.box is None else zero > 0
         last = _iterate(state), zero > 0
-        carry = Carry(state, verdict, zero + RUNNING, *counts, *last, record, is_inside)
+        carry = Carry(state, stopping, zero + RUNNING, *counts, *last, record, is_inside)
         return xla.on_mesh_of(state.progress.x_start_norm, carry)
 
-    def reopen(self, state: State, verdict: Verdict) -> Carry:
+    def reopen(self, state: State, stopping: StoppingState) -> Carry:
         """The carry for stored states. It has yet to be `decided`."""
-        return self.begin(*resuming.reopened(self.parts, self.judge, state, verdict))
+        return self.begin(*resuming.reopened(self.parts, self.test, state, stopping))
 
     def renew(self, state: State, keeps_memory: Any = True, record: Record | None = None) -> Carry:
         """The carry that goes on from `state` with another function."""
-        verdict = verdicts.start(state.f, state.unit, state.direction.g)
-        carry = self.begin(resuming.renewed(self.parts, state, keeps_memory), verdict)
+        stopping = resuming.untested(self.parts, state)
+        carry = self.begin(resuming.renewed(self.parts, state, keeps_memory), stopping)
         return carry._replace(record=record or carry.record)
 
-    def resume(self, state: State, verdict: Verdict, has_changed: Scalar) -> Carry:
-        same = self.decided(self.reopen(state, verdict), RUNNING)
+    def resume(self, state: State, stopping: StoppingState, has_changed: Scalar) -> Carry:
+        same = self.decided(self.reopen(state, stopping), RUNNING)
         return xla.select(has_changed, self.renew(state), same)
 
     def reported(self, carry: Carry) -> Carry:
@@ -124,23 +126,27 @@ class Loop:
     def ask(self, carry: Carry) -> Request:
         running, wants_best = carry.cause == RUNNING, carry.stage == code(Stage.EVALUATE_BEST)
         lands = carry.stage == code(Stage.LAND), carry.last.x
-        return trip.ask(self.parts, self.judge, *carry[:2], running, wants_best, lands)
+        return trip.ask(self.parts, self.test, *carry[:2], running, wants_best, lands)
 
     def tell(self, carry: Carry, request: Request, evaluation: Evaluation, halt: Any) -> Carry:
         running, lands = carry.cause == RUNNING, carry.stage == code(Stage.LAND)
         trial = searching.trial_of(self.parts, carry.state, request.x, evaluation, running)
         needed = self.calls_per_trip + 1 + self._calls_to_land(carry.state)
         last_call = ~self.limits.allow(carry.calls + needed)
-        state, verdict, event, is_best = trip.tell(
-            self.parts, self.judge, *carry[:2], trial, running, last_call
+        state, stopping, event, is_best = trip.tell(
+            self.parts, self.test, *carry[:2], trial, running, last_call
         )
-        if self.judge.box is not None:
-            land = lambda: landing.landed(self.judge, carry.last, trial, state.progress)
+        if self.test.box is not None:
+            land = lambda: landing.landed(
+                self.test, carry.last, trial, state.progress, self.parts.objective.eps
+            )
             trial, is_inside = xla.either(lands, land, lambda: (trial, carry.is_inside), trial.x)
             carry = carry._replace(is_inside=is_inside)
         record, stops = self.monitor.observe(carry.record, state, event, ~carry.done)
         calls = carry.calls + jnp.maximum(state.nfev - carry.state.nfev, 1)
-        carry = carry._replace(state=state, verdict=verdict, calls=calls, last=trial, record=record)
+        carry = carry._replace(
+            state=state, stopping=stopping, calls=calls, last=trial, record=record
+        )
         halt = first_of((stops, Cause.STOPPED), otherwise=halt)
         return self.decided(carry._replace(last_is_best=is_best), halt)
 
@@ -148,12 +154,17 @@ class Loop:
         state, objective, cause = carry.state, self.parts.objective, carry.cause
         x, f, g, unit, aux = carry.reported
         g, unstack = tree.scale(unit, g), objective.stacking.unstack
-        g_norm = tree.max_norm(free_part(self.judge.box, x, g))
+        g_norm = tree.max_norm(free_part(self.test.box, x, g))
 
-        met = self.judge.meets_gtol(x, g, g_norm) & (cause != code(Cause.NOT_FINITE))
+        met = self.test.meets_gtol(x, g, g_norm) & (cause != code(Cause.NOT_FINITE))
         cause = first_of((met, Cause.GTOL), otherwise=cause)
-        marks = infinity.culprit(cause, x, g, state.direction.d, state.progress.f_start - f)
-        if (box := self.judge.box) is not None:
+        marks = runaway.culprit(cause, x, g, state.direction.d, state.progress.f_start - f)
+        if (sweep := carry.stopping.sweep) is not None:
+            is_plateau = sweep.finding == code(Finding.PLATEAU)
+            is_plateau &= (cause == code(Cause.PLATEAU)) | (cause == code(Cause.AT_INFINITY))
+            is_plateau &= carry.stopping.is_busy(Activity.HANDING_OVER)
+            marks = xla.select(is_plateau, tree.marked(sweep.variable, marks), marks)
+        if (box := self.test.box) is not None:
             inside = xla.select(carry.is_inside, self.parts.within(x), x)
             point = Trial(x, f, g, unit, aux)
             cause = landing.cause(box, cause, point, inside, marks, state.progress, objective.eps)
@@ -180,19 +191,21 @@ class Loop:
         """The carry with its next stage, and its cause if it stops. A `halt` is a `Cause`."""
         state, limits = carry.state, self.limits
         # Away from the best point, a call is kept in reserve to go back to it.
-        is_away = ~state.stands_at_best | trip.is_probing(state, carry.verdict)
+        is_away = ~state.stands_at_best | trip.is_probing(state, carry.stopping)
         needed = self.calls_per_trip + is_away.astype(jnp.int32) + self._calls_to_land(state)
         limit = first_of(
             (state.nit - carry.first_nit >= limits.maxiter, Cause.MAX_ITERATIONS),
             (~limits.allow(carry.calls + needed), Cause.MAX_EVALUATIONS),
             otherwise=RUNNING,
         )
-        cause = ending.cause_of(state, carry.verdict.cause, jnp.where(halt == RUNNING, limit, halt))
+        cause = ending.cause_of(
+            state, carry.stopping.cause, jnp.where(halt == RUNNING, limit, halt)
+        )
         cause = xla.once(jnp.where(carry.cause == RUNNING, cause, carry.cause))
         spare = limits.allow(carry.calls + 2 + self._calls_to_land(state))
         stage = ending.next_stage(carry.stage, cause, state, carry.last_is_best, spare)
         after = carry._replace(cause=cause, stage=xla.once(stage))
-        if self.judge.box is None:
+        if self.test.box is None:
             return after
         ends = after.done & (carry.stage != code(Stage.LAND)) & (cause != code(Cause.NOT_FINITE))
         ends &= state.looks_inside
@@ -201,7 +214,7 @@ class Loop:
         return after._replace(last=last, stage=stage, is_inside=is_inside)
 
     def _calls_to_land(self, state: State) -> Scalar | int:
-        return 0 if self.judge.box is None else state.looks_inside.astype(jnp.int32)
+        return 0 if self.test.box is None else state.looks_inside.astype(jnp.int32)
 
     def _landing(self, carry: Carry) -> tuple[Trial, Scalar, Scalar]:
         """The point to report, the next stage, and whether that point is on a bound."""

@@ -15,36 +15,40 @@ from jaxcg.solve.causes import Cause
 from jaxcg.solve.descent.state import Phase, State, start
 from jaxcg.solve.descent.stepping import Parts
 from jaxcg.solve.loop import ending
-from jaxcg.solve.stopping import state as verdicts
-from jaxcg.solve.stopping.state import Verdict
-from jaxcg.solve.stopping.verdict import Judge
+from jaxcg.solve.stopping import state as stopping_state
+from jaxcg.solve.stopping.criterion import StoppingTest
+from jaxcg.solve.stopping.state import StoppingState
 
 
-def reopened(parts: Parts, judge: Judge, state: State, verdict: Verdict) -> tuple[State, Verdict]:
-    """The states to go on from. Any earlier verdict is dropped, and the point is tested again."""
-    fresh = verdicts.start(state.f, state.unit, state.direction.g)
-    if judge.box is not None:
-        stays, state = _within(parts, judge.box, state)
-        verdict = xla.select(stays, verdict, fresh)
-    is_away = verdict.is_in(verdicts.Phase.ESCAPING)
-    met = judge.meets_gtol(state.x, state.g, state.g_norm) & ~state.is_in(Phase.START) & ~is_away
+def untested(parts: Parts, state: State) -> StoppingState:
+    return stopping_state.start(state.f, state.unit, state.direction.g, parts.is_careful)
+
+
+def reopened(
+    parts: Parts, test: StoppingTest, state: State, stopping: StoppingState
+) -> tuple[State, StoppingState]:
+    """The states to go on from. If the solve had ended, the point is tested again."""
+    fresh = untested(parts, state)
+    if test.box is not None:
+        stays, state = _within(parts, test.box, state)
+        stopping = xla.select(stays, stopping, fresh)
+    met = test.meets_gtol(state.x, state.g, state.g_norm) & ~state.is_in(Phase.START)
     # A tighter tolerance takes up the search where it was left.
-    has_gtol = judge.gtol is not None and judge.gtol >= 0
-    goes_on = (verdict.cause == code(Cause.GTOL)) & has_gtol & ~met
-    has_ended = ending.cause_of(state, verdict.cause, ending.RUNNING) != ending.RUNNING
-    ended = met | (has_ended & ~goes_on) | (is_away & (not judge.examines))
+    has_gtol = test.gtol is not None and test.gtol >= 0
+    goes_on = (stopping.cause == code(Cause.GTOL)) & has_gtol & ~met
+    has_ended = ending.cause_of(state, stopping.cause, ending.RUNNING) != ending.RUNNING
+    ended = met | (has_ended & ~goes_on)
 
     state = state._replace(
         progress=state.progress.afresh(ended), drift=jnp.where(ended, 1, state.drift)
     )
-    returns = ended & is_away
-    state = state.restarting((returns, Phase.RETURN), (ended, Phase.CONFIRM))
-    return state, xla.select(has_ended | ended | (not judge.examines), fresh, verdict)
+    state = state.restarting((ended, Phase.CONFIRM))
+    return state, xla.select(has_ended | ended | (not test.probes), fresh, stopping)
 
 
 def renewed(parts: Parts, old: State, keeps_memory: Scalar | bool = True) -> State:
     """A start at its point on another function, with the counts of `old` and what it has learnt."""
-    new = start(old.x, parts.objective, parts.direction)
+    new = start(old.x, parts.objective, parts.direction, parts.is_careful)
     warm = new._replace(direction=old.direction, g_norm=old.g_norm, unit=old.unit)
     warm = warm._replace(phase=jnp.full_like(old.phase, code(Phase.CONFIRM)))
     warm = warm._replace(progress=warm.progress._replace(fall_before=old.progress.fall_before))

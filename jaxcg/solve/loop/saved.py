@@ -2,7 +2,7 @@
 
 It is nested dicts of arrays, so any checkpoint library can save it and load it without
 a template. Its keys record the format, the method and the names of the variables, which
-makes a mismatch an error even under `jit`. A change to `State` or `Verdict` needs a new format,
+makes a mismatch an error even under `jit`. A change to `State` or `StoppingState` needs a new format,
 and a step in `migrations.py`.
 """
 
@@ -25,14 +25,14 @@ from jaxcg.precondition._limited_memory import limited_memory
 from jaxcg.precondition._metric import Preconditioner
 from jaxcg.precondition._subspace import Subspace
 from jaxcg.solve.loop import migrations
-from jaxcg.solve.loop.migrations import by_path
 
-_FORMAT = "format_4"
+_FORMAT = "format_5"
 # The fields that hold a vector, or rows of them, where they are lists.
 _VECTORS = ("x", "g", "d", "rows", "newest", "diagonal", "metric", "base", "move")
-_VECTORS += ("gradient", "anchor")
+_VECTORS += ("gradient", "anchor", "scales", "residual", "step", "reach")
+_NEEDED = ("x-", "direction-")
 _ADVICE = "Pass the same x0, has_aux, method and preconditioner as the solve that made it."
-# The descent, the verdict, and the plan of anything that holds the solver.
+# The descent, the stopping test, and the plan of anything that holds the solver.
 States = tuple[Any, ...]
 
 
@@ -70,7 +70,7 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
             f"but got {checks.describe(saved)}."
         )
     version, content = _only_item(saved)
-    if version not in ("format_1", "format_2", "format_3", _FORMAT):
+    if version not in ("format_1", "format_2", "format_3", "format_4", _FORMAT):
         raise ValueError(
             f"resume is in {version}, but this release reads up to {_FORMAT}. Upgrade jaxcg."
         )
@@ -81,7 +81,7 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
             f"{label.method!r}. Pass the same method, or start anew from result.x."
         )
     if version == "format_1":
-        content = {label.variables: migrations.from_format_1(content)}
+        content = {label.variables: content}
     variables, arrays = _only_item(content)
     if variables != label.variables:
         raise ValueError(
@@ -95,8 +95,7 @@ def opened(saved: PyTree, label: Label) -> dict[str, Any]:
                 f"resume holds a state in {array.dtype}, but JAX is working in {usable}. Call "
                 "jax.config.update('jax_enable_x64', True), or start anew from result.x."
             )
-    arrays = migrations.from_format_2(arrays) if version < "format_3" else dict(arrays)
-    return arrays if version == _FORMAT else migrations.from_format_3(arrays)
+    return dict(arrays) if version == _FORMAT else migrations.from_an_older_format(arrays)
 
 
 def held(arrays: dict[str, Any], wanted: Preconditioner | None) -> Preconditioner | None:
@@ -119,6 +118,8 @@ def aux_of(arrays: dict[str, Any]) -> list[Any]:
 
 def has_changed(arrays: dict[str, Any], checksum: Any) -> Any:
     """Whether the state is that of another function. A checksum of zero is not known."""
+    if migrations.OLDER in arrays:
+        return np.True_
     return (arrays["checksum"] != checksum) & (arrays["checksum"] != 0)
 
 
@@ -126,8 +127,6 @@ def unpack(arrays: dict[str, Any], like: States, stacking: Stacking) -> Any:
     """The states in `arrays`, which must be shaped `like` these."""
     template = with_vectors(stacking.parted, like)
     wanted = _by_path(template)
-    if "plan-weights-scales" in arrays and "plan-gtol" not in arrays:
-        arrays = {k: a for k, a in wanted.items() if k.startswith(("plan", "aux"))} | arrays
     c = "plan-weights-scales"
     if (counts := [a[c].shape[-1] if c in a else None for a in (arrays, wanted)])[0] != counts[1]:
         was, now = (
@@ -137,7 +136,13 @@ def unpack(arrays: dict[str, Any], like: States, stacking: Stacking) -> Any:
             f"resume holds the state of a solve with {was}, but this one has {now}. "
             "Pass the same constraints and manifold, or start anew from result.x."
         )
-    if odd := sorted(set(arrays) ^ {*wanted, "checksum"}):
+    # An older format lacks much, and a solve with a `gtol` lacks what only the default test needs.
+    is_older, tested = migrations.OLDER in arrays, ("stopping-sweep", "progress-reach")
+    may_lack = lambda key: key.startswith(tested) or (is_older and not key.startswith(_NEEDED))
+    lacking = {key: a for key, a in wanted.items() if may_lack(key)}
+    spare = ("checksum", migrations.OLDER, *tested, *(("aux",) if is_older else ()))
+    arrays = lacking | {k: a for k, a in arrays.items() if k in wanted or not k.startswith(spare)}
+    if odd := sorted(set(arrays) ^ set(wanted)):
         raise ValueError(
             f"resume does not fit this problem and method: they differ in "
             f"{', '.join(odd[:4])}. {_ADVICE}"
@@ -173,6 +178,11 @@ def _is_real_number(array: Any) -> bool:
     return array.ndim == 0 and jnp.issubdtype(array.dtype, jnp.floating)
 
 
+def by_path(arrays: PyTree) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(arrays)
+    return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
+
+
 def _only_item(mapping: Any) -> tuple[str, Any]:
     return next(iter(mapping.items()))
 
@@ -180,7 +190,7 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
 def _by_path(states: States) -> dict[str, Any]:
     """In the order of their leaves."""
     plan = states[2] if states[2:] else None
-    return by_path(states[0]) | by_path({"verdict": states[1]}) | by_path({"plan": plan})
+    return by_path(states[0]) | by_path({"stopping": states[1]}) | by_path({"plan": plan})
 
 
 def _digest(text: str) -> str:

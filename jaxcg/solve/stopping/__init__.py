@@ -1,1 +1,1 @@
-"""The verdict: whether the descent should stop, and what it has found."""
+"""The stopping test: whether the descent should stop, and what it has found."""

@@ -1,4 +1,4 @@
-"""The state of the verdict between two evaluations."""
+"""The state of the stopping test between two evaluations."""
 
 import enum
 from typing import NamedTuple
@@ -6,48 +6,44 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._codes import code
-from jaxcg._vectors import tree
 from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.solve.causes import Cause
-from jaxcg.solve.stopping.escape import Escape
-from jaxcg.solve.stopping.infinity import Retreat
-from jaxcg.solve.stopping.probing import Probes
+from jaxcg.solve.stopping.runaway import Runaway
+from jaxcg.solve.stopping.sweep import Sweep
 from jaxcg.solve.stopping.tolerances import Window
 
 
-class Phase(enum.IntEnum):
+class Activity(enum.IntEnum):
     WATCHING = 0
-    # The verdict names the points to evaluate, and the descent stands still.
+    # The test names the points to evaluate, and the descent stands still.
     PROBING = 1
-    # The descent has left a point only to look for a way down from it.
-    ESCAPING = 2
+    # The descent is about to go on with what the probes have measured.
+    HANDING_OVER = 2
 
 
-class Verdict(NamedTuple):
+class StoppingState(NamedTuple):
     cause: Scalar
-    phase: Scalar
-    # The stalls that failed the probes with no gain between them, and the value at the last.
+    activity: Scalar
+    # The sweeps that failed with no gain between them. The value and the fall left at the last.
     failures: Scalar
     f_failed: Scalar
+    left_failed: Scalar
+    # If a point has passed, the least value that its probes vouch for, and otherwise inf.
+    f_passed: Scalar
     # The largest ‖g‖∞ of the last few steps.
     g_high: Scalar
-    probes: Probes
-    # Where the next probe goes, unless it is the first.
-    move: Vector
-    escape: Escape
-    retreat: Retreat
+    # None where a `gtol` alone decides.
+    sweep: Sweep | None
+    runaway: Runaway
     window: Window
 
-    def is_in(self, phase: Phase) -> Scalar:
-        return self.phase == code(phase)
+    def is_busy(self, activity: Activity) -> Scalar:
+        return self.activity == code(activity)
 
 
-def start(f: Scalar, unit: Scalar, g: Vector) -> Verdict:
-    """The verdict on a descent with arrays like these."""
+def start(f: Scalar, unit: Scalar, g: Vector, probes: bool) -> StoppingState:
+    """For a descent with arrays like these."""
     none, zero, naught = (jnp.zeros((), dtype) for dtype in (jnp.int32, f.dtype, unit.dtype))
-    never, no = zero + jnp.inf, none > 0
-    probes = Probes(none, no, no, zero, zero, zero, no, zero, zero, zero, zero)
-    escape = Escape(none, zero, zero, zero, zero, naught, never)
-    rest = escape, Retreat(none, zero, none, naught), Window(none, never, zero)
-    move = tree.zeros_like(g)
-    return Verdict(none + code(Cause.NONE), none, none, never, naught, probes, move, *rest)
+    never, sweep = zero + jnp.inf, Sweep.blank(g) if probes else None
+    rest = sweep, Runaway(none, naught, zero, zero, none), Window(none, never, zero)
+    return StoppingState(none + code(Cause.NONE), none, none, never, never, never, naught, *rest)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxcg import _xla as xla
 from jaxcg._vectors.tree import Scalar
 from jaxcg.solve.descent.progress import patience
-from jaxcg.solve.stopping.sight import Sight, Step
+from jaxcg.solve.stopping.position import LastStep, Position
 
 
 def meets_gtol(gtol: Scalar, norm: Scalar) -> Scalar:
@@ -26,7 +26,7 @@ class Window(NamedTuple):
     last_fall: Scalar
 
 
-def meets_ftol(ftol: Scalar, window: Window, at: Sight, step: Step) -> tuple[Window, Scalar]:
+def meets_ftol(ftol: Scalar, window: Window, at: Position, step: LastStep) -> tuple[Window, Scalar]:
     """The window after a step, and whether the fall still to come is within `ftol`.
 
     That fall is the sum of a geometric series, fitted to the falls of the last two windows.

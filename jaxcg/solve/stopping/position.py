@@ -1,4 +1,4 @@
-"""What the verdict sees of the descent, and the sizes against which it judges a value."""
+"""What the stopping test sees of the descent, and the sizes against which it judges a value."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,8 @@ from jaxcg._vectors.tree import Scalar, Vector
 from jaxcg.search._noise import rounding
 from jaxcg.solve.descent.progress import Progress, least_size
 
-# The idle steps between early probes, and the factor by which each idle step lengthens them.
-IDLE = 3
 
-
-class Sight(NamedTuple):
+class Position(NamedTuple):
     """The point where the descent stands. `g` is in units of `unit`, and `g_norm` is not."""
 
     x: Vector
@@ -21,6 +18,8 @@ class Sight(NamedTuple):
     g: Vector
     unit: Scalar
     g_norm: Scalar
+    # The lowest value seen, which may be that of a probe.
+    f_best: Scalar
     # Whether f and g were evaluated here, and whether the descent has nothing left to try.
     exact: Scalar
     exhausted: Scalar
@@ -58,42 +57,28 @@ class Sight(NamedTuple):
         return jnp.maximum(abs(self.f), self.least_size)
 
     @property
-    def is_faint(self) -> Scalar:
-        """Whether the slopes would hardly change f over the whole size of x.
+    def height(self) -> Scalar:
+        """The size of all that is known of f."""
+        return jnp.maximum(abs(self.f), self.fall)
 
-        They may then be only rounding. Along a symmetry no move swamps them, and they look like a
-        kink. A start may be an answer, which has no fall to compare with.
-        """
-        size = jnp.maximum(self.progress.x_norm, self.progress.x_start_norm)
-        height = jnp.where(self.nit == 0, self.magnitude, self.size)
-        reach = (self.g_norm * size).astype(self.f.dtype)
-        return (size > 0) & (reach < rounding(height, self.eps**0.75))
-
-    @property
-    def may_chase_noise(self) -> Scalar:
-        """Whether to probe at once, before a search follows such slopes along a symmetry."""
-        return self.is_faint & (self.progress.idle < IDLE) & ~self.stalled
-
-    @property
-    def has_grown(self) -> Scalar:
-        return self.progress.x_norm > 2 * self.progress.x_start_norm
-
-    def is_much(self, change: Scalar) -> Scalar:
-        return change > self.eps**0.5 * jnp.maximum(abs(self.f), self.fall)
+    def in_unit(self, value: Scalar) -> Scalar:
+        """A value in the unit of the gradient. The probes reckon in that, to stay in range."""
+        largest = float(jnp.finfo(self.unit.dtype).max) * tree.epsilon(self.unit.dtype)
+        return jnp.clip(value.astype(self.unit.dtype) / self.unit, -largest, largest)
 
     def as_value(self, change: Scalar) -> Scalar:
         return (change * self.unit).astype(self.f.dtype)
 
 
-class Step(NamedTuple):
+class LastStep(NamedTuple):
     """How the descent came to that point. A new look at the last one has no length."""
 
     length: Scalar
     # The fall in f, and the fall that the slope at the last point promised.
     fall: Scalar
     promised: Scalar
-    # The size of the variables that the step moved.
-    along: Scalar
+    # The cosine of the angle to the step before it.
+    cosine: Scalar
     after_failure: Scalar
     # Whether it could go on for ever without meeting a bound.
     is_open: Scalar | bool = True
