@@ -16,7 +16,7 @@ import numpy as np
 import jaxcg
 from benchmarks import common, objectives, peers, workloads
 from benchmarks.objectives import rosenbrock, rosenbrock_starts
-from jaxcg.solve.drivers import slices as slicing
+from jaxcg._drivers import slices as slicing
 
 
 def per_call(solve, inputs):

@@ -1,14 +1,15 @@
 """Nonlinear conjugate gradients for JAX."""
 
 from jaxcg import beta, manifolds, methods, precondition, restart, scipy, search, typing
-from jaxcg._bounds.reading import Bounds
-from jaxcg._constraints import Constraint
-from jaxcg._errors.covariance import Covariance, covariance
+from jaxcg._api.minimize import minimize
+from jaxcg._api.minimize_many import minimize_many
+from jaxcg._base.bounds import Bounds
+from jaxcg._base.constraints import Constraint
+from jaxcg._base.step import Step
+from jaxcg._sensitivity.covariance import Covariance, covariance
+from jaxcg._solver.result import History, Result, Status
+from jaxcg._stored import paths as _paths
 from jaxcg.methods import Method
-from jaxcg.solve.batch import minimize_many
-from jaxcg.solve.minimize import minimize
-from jaxcg.solve.result import History, Result, Status
-from jaxcg.step import Step
 from jaxcg.transforms import cg, scale_by_cg, scale_by_line_search, value_and_grad_from_state
 
 __all__ = [
@@ -36,5 +37,7 @@ __all__ = [
     "typing",
     "value_and_grad_from_state",
 ]
+
+_paths.register()
 
 __version__ = "0.3.0"

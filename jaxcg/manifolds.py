@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import reshard
 
-from jaxcg import _checks as checks
-from jaxcg._vectors.tree import replicated
+from jaxcg._base import checks
+from jaxcg._base.tree import replicated
 
 __all__ = ["simplex", "sphere", "stiefel"]
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from jaxcg import _checks as checks
 from jaxcg import beta, restart, search
-from jaxcg._parametric import label
-from jaxcg._vectors.tree import PyTree
+from jaxcg._base import checks
+from jaxcg._base.parametric import label
+from jaxcg._base.step import Rule
+from jaxcg._base.tree import PyTree
 from jaxcg.beta import (
     between,
     conjugate_descent,
@@ -33,7 +34,6 @@ from jaxcg.search._first_trial import quasi_newton
 from jaxcg.search._machine import LineSearch
 from jaxcg.search._machine import check as check_search
 from jaxcg.search._measuring import Measuring
-from jaxcg.step import Rule
 
 __all__ = ["get", "names"]
 

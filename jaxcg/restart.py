@@ -11,10 +11,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _checks as checks
-from jaxcg._parametric import parametric
-from jaxcg._vectors.tree import Scalar
-from jaxcg.step import Step
+from jaxcg._base import checks
+from jaxcg._base.parametric import parametric
+from jaxcg._base.step import Step
+from jaxcg._base.tree import Scalar
 
 __all__ = ["any_of", "never", "periodic", "powell"]
 

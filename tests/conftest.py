@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxcg.solve.drivers import programs
+from jaxcg._drivers import programs
 
 # The suite's time is compilation. These flags cut it to a third.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"

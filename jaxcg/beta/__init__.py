@@ -5,6 +5,7 @@ are used as they are (`hestenes_stiefel`). The others are called first
 (`hager_zhang(theta=1.0)`, `nonnegative(polak_ribiere)`).
 """
 
+from jaxcg._base.step import ThreeTerm
 from jaxcg.beta._classic import (
     conjugate_descent,
     dai_yuan,
@@ -44,7 +45,6 @@ from jaxcg.beta._three_term import (
     three_term_hestenes_stiefel,
     three_term_polak_ribiere,
 )
-from jaxcg.step import ThreeTerm
 
 __all__ = [
     "ThreeTerm",

@@ -1,7 +1,7 @@
 """The classic rules, which all equal linear CG on a quadratic with exact steps."""
 
-from jaxcg._vectors.tree import Scalar
-from jaxcg.step import Step
+from jaxcg._base.step import Step
+from jaxcg._base.tree import Scalar
 
 
 def fletcher_reeves(step: Step) -> Scalar:

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg._parametric import label, parametric
-from jaxcg._vectors.tree import Scalar, ratio
-from jaxcg.step import Rule, Step, ThreeTerm, slope_after, with_secant
+from jaxcg._base import checks
+from jaxcg._base.parametric import label, parametric
+from jaxcg._base.step import Rule, Step, ThreeTerm, slope_after, with_secant
+from jaxcg._base.tree import Scalar, ratio
 
 
 def beta_of(rule: Rule, step: Step) -> Scalar:

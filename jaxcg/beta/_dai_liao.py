@@ -8,12 +8,12 @@ from typing import Literal
 
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg._parametric import parametric
-from jaxcg._vectors.tree import Scalar
+from jaxcg._base import checks
+from jaxcg._base.parametric import parametric
+from jaxcg._base.step import Rule, Step
+from jaxcg._base.tree import Scalar
 from jaxcg.beta._classic import hestenes_stiefel
 from jaxcg.beta._combinators import beta_of, modified_secant, regularized_secant, s_or_y
-from jaxcg.step import Rule, Step
 
 
 def _family(step: Step, t_alpha: Scalar) -> Scalar:

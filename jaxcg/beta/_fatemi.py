@@ -7,10 +7,10 @@ Equation numbers are those of Fatemi, "A limited memory class of conjugate gradi
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks as checks
-from jaxcg._parametric import parametric
-from jaxcg._vectors.tree import Scalar
-from jaxcg.step import Pairs, Step
+from jaxcg._base import checks
+from jaxcg._base.parametric import parametric
+from jaxcg._base.step import Pairs, Step
+from jaxcg._base.tree import Scalar
 
 
 def _family(step: Step, pairs: Pairs, t: Scalar, gs: Array, penalty: Scalar | float) -> Scalar:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg._parametric import parametric
-from jaxcg._vectors.tree import Scalar
+from jaxcg._base import checks
+from jaxcg._base.parametric import parametric
+from jaxcg._base.step import Step
+from jaxcg._base.tree import Scalar
 from jaxcg.beta._classic import dai_yuan, fletcher_reeves, polak_ribiere
 from jaxcg.beta._combinators import number_or_function
-from jaxcg.step import Step
 
 
 def touati_ahmed_storey(step: Step) -> Scalar:

@@ -1,9 +1,9 @@
 """Rules that add a third vector to −g + βd."""
 
-from jaxcg._vectors.tree import ratio
+from jaxcg._base.step import Step, ThreeTerm
+from jaxcg._base.tree import ratio
 from jaxcg.beta._classic import fletcher_reeves, hestenes_stiefel, polak_ribiere
 from jaxcg.beta._dai_liao import perry
-from jaxcg.step import Step, ThreeTerm
 
 
 def three_term_hestenes_stiefel(step: Step) -> ThreeTerm:

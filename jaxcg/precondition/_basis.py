@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import tree
+from jaxcg._base.tree import Scalar, Vector
 
 # The vectors that one step may add.
 NEW = 2

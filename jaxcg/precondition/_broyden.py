@@ -14,7 +14,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcg._vectors.tree import Scalar
+from jaxcg._base.tree import Scalar
 
 # Steps of BFGS after a restart. With none, CUTEst's small problems took 9% more calls.
 _YOUNG = 40

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks as checks
-from jaxcg import _xla as xla
-from jaxcg._vectors import tree
-from jaxcg._vectors.flat import join, join_scales, split
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import _xla as xla
+from jaxcg._base import checks, tree
+from jaxcg._base.flat import join, join_scales, split
+from jaxcg._base.tree import Scalar, Vector
 from jaxcg.precondition import _broyden
 from jaxcg.precondition._metric import Measured, Metric, Preconditioner, Secant
 

@@ -11,9 +11,9 @@ is fitted to half of the pairs, and used only if it also explains the other half
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _xla as xla
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base.tree import Scalar, Vector
 
 # A new diagonal must shrink the misfit by this factor. Chance alone often gives a factor below 2.
 _GAIN = 3

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _xla as xla
-from jaxcg._vectors import tree
-from jaxcg._vectors.flat import join_scales
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base.flat import join_scales
+from jaxcg._base.tree import Scalar, Vector
 from jaxcg.precondition._dense import Dense, Reading, Update, identity, outer, products
 from jaxcg.precondition._metric import Measured, Secant
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _checks as checks
-from jaxcg import _xla as xla
-from jaxcg._vectors import tree
-from jaxcg._vectors.flat import join, join_mask, split
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import _xla as xla
+from jaxcg._base import checks, tree
+from jaxcg._base.flat import join, join_mask, split
+from jaxcg._base.tree import Scalar, Vector
 from jaxcg.precondition import _banded
 from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.precondition._metric import Preconditioner, Site

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._base import tree
+from jaxcg._base.tree import PyTree, Scalar, Vector
 from jaxcg.precondition import _ring
 from jaxcg.precondition._metric import Metric, Preconditioner, Secant, Site, metric_from
 

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxcg import _checks as checks
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._base import checks, tree
+from jaxcg._base.tree import PyTree, Scalar, Vector
 
 
 class Secant(NamedTuple):

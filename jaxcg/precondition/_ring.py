@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks as checks
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import checks, tree
+from jaxcg._base.tree import Scalar, Vector
 
 
 def empty(m: int, g: Vector) -> dict[str, Any]:

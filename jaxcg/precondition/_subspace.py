@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks as checks
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._base import checks, tree
+from jaxcg._base.tree import PyTree, Scalar, Vector
 from jaxcg.precondition._basis import NEW, Basis
 from jaxcg.precondition._dense import Dense, DenseMemory
 from jaxcg.precondition._metric import Metric, Preconditioner, Secant, Site, checked_base

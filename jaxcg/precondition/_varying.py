@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg import _xla as xla
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
+from jaxcg._base import _xla as xla
+from jaxcg._base import checks, tree
+from jaxcg._base.tree import PyTree, Scalar, Vector
 from jaxcg.precondition._metric import Operator, Preconditioner, Site
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg import _checks as checks
-from jaxcg._constraints import listed
-from jaxcg._vectors.tree import Vector
+from jaxcg._base import checks
+from jaxcg._base.constraints import listed
+from jaxcg._base.tree import Vector
+from jaxcg._tracing.domain import Domain
 from jaxcg.scipy._functions import Function
-from jaxcg.solve.domain.domain import Domain
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _xla as xla
-from jaxcg._differences import SCHEMES, Differences
-from jaxcg._xla import internals
+from jaxcg._base import _xla as xla
+from jaxcg._base._xla import internals
+from jaxcg._base.differences import SCHEMES, Differences
 
 # A traced value may differ from a real one in float32 by this part of the terms that make it up.
 _AGREES = 1e-5

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg import _checks as checks
 from jaxcg import precondition, search
+from jaxcg._base import checks
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._solve import Budget
 

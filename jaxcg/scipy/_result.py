@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcg._solver.causes import PER_STATUS, Cause
+from jaxcg._solver.result import Status
 from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.scipy import _constraints
 from jaxcg.scipy._constraints import InNumpy
 from jaxcg.scipy._functions import Function
 from jaxcg.scipy._solve import Solved
-from jaxcg.solve.causes import PER_STATUS, Cause
-from jaxcg.solve.result import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

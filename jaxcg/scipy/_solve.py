@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg._bounds.reading import Bounds
-from jaxcg._xla import internals
+from jaxcg._api import call as calls
+from jaxcg._api import options as parsing
+from jaxcg._base._xla import internals
+from jaxcg._base.bounds import Bounds
+from jaxcg._drivers import python_loop, watch
+from jaxcg._drivers.programs import Place
+from jaxcg._solver.causes import Cause
+from jaxcg._solver.result import Result
+from jaxcg._tracing import variables
+from jaxcg._tracing.arguments import Arguments
+from jaxcg._tracing.objective import Python
+from jaxcg._tracing.traced import shape_of
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._constraints import InNumpy
 from jaxcg.scipy._functions import Caller, Function
-from jaxcg.solve.call import options as parsing
-from jaxcg.solve.call import problem as problems
-from jaxcg.solve.causes import Cause
-from jaxcg.solve.drivers import stepwise, watch
-from jaxcg.solve.drivers.programs import Place
-from jaxcg.solve.result import Result
-from jaxcg.solve.tracing import variables
-from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.objective import Python
-from jaxcg.solve.tracing.traced import shape_of
 
 # The steps that are kept for `hess_inv`, where the solver has no matrix.
 _PAIRS = 10
@@ -71,7 +71,7 @@ def solve(
         problem = _problem(x0, box, domain, ours)
         if not all(f.jac or f.is_traced for f in functions):
             problem = replace(problem, objective=replace(problem.objective, eps=_RESOLUTION))
-        run = stepwise.begun(problem, Place(None, device.platform == "cpu", True), SMALL)
+        run = python_loop.begun(problem, Place(None, device.platform == "cpu", True), SMALL)
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
         nit, halt, most = 0, Cause.NONE, 0
@@ -112,7 +112,7 @@ def _problem(x0: np.ndarray, box: Any, domain: InNumpy | None, ours: dict[str, A
     layout, x, _ = variables.split(x0)
     given, arguments = (x, ([], [])), Arguments((abs, True, ()))
     unused = Python(False, layout, arguments, False, lambda f: f)
-    problem = problems.read(
+    problem = calls.read(
         options, layout, arguments, given, jax.tree.map(shape_of, given), True, unused
     ).problem
     box = problem.objective.box

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg import _xla as xla
-from jaxcg._vectors.tree import Scalar, ratio
+from jaxcg._base import _xla as xla
+from jaxcg._base import checks
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.search import _first_trial
 from jaxcg.search._first_trial import FirstTrial, predicted
 from jaxcg.search._machine import (

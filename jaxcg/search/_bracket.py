@@ -6,8 +6,8 @@ little decrease, or is not finite. Until one is found, `high.alpha` is zero.
 
 import jax.numpy as jnp
 
-from jaxcg import _xla as xla
-from jaxcg._vectors.tree import Scalar, ratio
+from jaxcg._base import _xla as xla
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.search._interpolate import minimiser_fraction
 from jaxcg.search._machine import Point, SearchState
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg._vectors.tree import Scalar, ratio
+from jaxcg._base import checks
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.search._interpolate import secant_fraction
 from jaxcg.search._machine import FIRST_REACH, Line, SearchState
 

@@ -6,7 +6,7 @@ out from ratios, so that nothing overflows. It is +inf where the model has no mi
 
 import jax.numpy as jnp
 
-from jaxcg._vectors.tree import Scalar, ratio
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.search._machine import Point
 
 # A fit on values needs them to differ by this many times their noise.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import Scalar, Vector
+from jaxcg._base import tree
+from jaxcg._base.tree import Scalar, Vector
 from jaxcg.search import _noise
 
 # The first step of a solve, relative to the start: near Hager and Zhang's ψ₀ of 0.01. From
@@ -46,12 +46,14 @@ def shortest(sizes: Sizes, eps: float) -> Scalar:
 
 def limits(
     f: Scalar, f_start: Scalar, unit: Scalar, value_eps: float, coarsest_eps: float
-) -> _noise.Limits:
+) -> _noise.NoiseLimits:
     """The bounds on the noise in f, in the unit of the gradient."""
     least = in_unit(_noise.rounding(f, value_eps), unit)
     magnitude = in_unit(jnp.maximum(jnp.abs(f), jnp.abs(f_start)), unit)
     largest = float(jnp.finfo(unit.dtype).max) * coarsest_eps
-    return _noise.Limits(jnp.minimum(least, largest), jnp.minimum(magnitude, largest), coarsest_eps)
+    return _noise.NoiseLimits(
+        jnp.minimum(least, largest), jnp.minimum(magnitude, largest), coarsest_eps
+    )
 
 
 def in_unit(value: Scalar, unit: Scalar) -> Scalar:

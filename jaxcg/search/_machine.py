@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _checks as checks
-from jaxcg import _xla as xla
-from jaxcg._codes import code, first_of
-from jaxcg._vectors.tree import Scalar
+from jaxcg._base import _xla as xla
+from jaxcg._base import checks
+from jaxcg._base.codes import code, first_of
+from jaxcg._base.tree import Scalar
 from jaxcg.search import _noise
 
 
@@ -50,7 +50,7 @@ class Line(NamedTuple):
     guess: Scalar
     # The direction comes from a learnt metric, in which α = 1 is a Newton step.
     natural: bool
-    noise: _noise.Limits
+    noise: _noise.NoiseLimits
     # The α that moves x by just enough rounding units to show a change in the slope.
     shortest: Scalar | float = 0.0
 

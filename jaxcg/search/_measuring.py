@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _xla as xla
-from jaxcg._codes import code
-from jaxcg._vectors.tree import Scalar, ratio
+from jaxcg._base import _xla as xla
+from jaxcg._base.codes import code
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.search._machine import Line, LineSearch, Outcome, Point, SearchState
 
 # The stage of a search that is still measuring counts down from here to zero.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg._vectors.tree import Scalar
+from jaxcg._base.tree import Scalar
 
 # Rounding units in a value that was computed without cancellation.
 _ROUNDINGS = 4
@@ -22,7 +22,7 @@ _FADE = 0.9
 _MISS = 4
 
 
-class Limits(NamedTuple):
+class NoiseLimits(NamedTuple):
     """The least noise in f, and the sizes that limit how much more a search may assume."""
 
     least: Scalar
@@ -35,7 +35,7 @@ def rounding(value: Scalar, eps: float) -> Scalar:
     return _ROUNDINGS * eps * jnp.abs(value)
 
 
-def carried(noise: Scalar, limits: Limits, epsilon: float | None) -> tuple[Scalar, Scalar]:
+def carried(noise: Scalar, limits: NoiseLimits, epsilon: float | None) -> tuple[Scalar, Scalar]:
     """The noise with which a new line starts, and the most it may become."""
     relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
     most = relative * limits.magnitude

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxcg
-from jaxcg import _xla as xla
+from jaxcg._base import _xla as xla
 from jaxcg.study._problem import Problem
 from jaxcg.study._solver import Run
 from jaxcg.study._traces import choice_of_auto

@@ -24,8 +24,8 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
-from jaxcg.solve.tracing.description import describe, digest
-from jaxcg.solve.tracing.traced import Code
+from jaxcg._tracing.description import describe, digest
+from jaxcg._tracing.traced import Code
 
 _PACKAGE = Path(__file__).parents[1]
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))

@@ -7,14 +7,13 @@ from typing import Any
 
 import jax
 
-from jaxcg._vectors import tree
+from jaxcg._base import tree
+from jaxcg._tracing import method as methods
+from jaxcg._tracing import preconditioner, variables
+from jaxcg._tracing.arguments import Arguments
+from jaxcg._tracing.traced import shape_of, trace
 from jaxcg.methods import Choice
 from jaxcg.precondition import _choice
-from jaxcg.solve.call import method as methods
-from jaxcg.solve.call import preconditioner
-from jaxcg.solve.tracing import variables
-from jaxcg.solve.tracing.arguments import Arguments
-from jaxcg.solve.tracing.traced import shape_of, trace
 from jaxcg.study._problem import Problem
 
 

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg._bounds import reading
-from jaxcg._checks.trees import like_variables
-from jaxcg._vectors import tree
-from jaxcg._vectors.stacking import Stacking
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
-from jaxcg._xla import full_precision, quick_on_a_cpu
-from jaxcg.direction import Direction
+from jaxcg._base import bounds as reading
+from jaxcg._base import tree
+from jaxcg._base._xla import full_precision, quick_on_a_cpu
+from jaxcg._base.returned import like_variables
+from jaxcg._base.stacking import Stacking
+from jaxcg._base.tree import PyTree, Scalar, Vector
+from jaxcg._solver.direction import Direction
 from jaxcg.methods import Choice
 from jaxcg.precondition._metric import Fixed, Preconditioner
 from jaxcg.precondition._own import with_own_part

@@ -4,11 +4,11 @@ from typing import Any
 
 import optax
 
-from jaxcg._bounds.reading import Bounds
+from jaxcg._base.bounds import Bounds
+from jaxcg._base.step import Rule
 from jaxcg.methods import Choice, Method, PreconditionerLike
 from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
-from jaxcg.step import Rule
 from jaxcg.transforms._direction import direction_link
 from jaxcg.transforms._line_search import search_link
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg import _xla as xla
-from jaxcg._bounds.box import clipped
-from jaxcg._vectors import scaling, tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
-from jaxcg.direction import DirectionState, Move
+from jaxcg._base import _xla as xla
+from jaxcg._base import scaling, tree
+from jaxcg._base.box import clipped
+from jaxcg._base.step import Rule
+from jaxcg._base.tree import PyTree, Scalar, Vector
+from jaxcg._solver.direction import DirectionState, Move
 from jaxcg.methods import Choice, Method, PreconditionerLike
 from jaxcg.restart import Restart
 from jaxcg.search._noise import rounding
-from jaxcg.step import Rule
 from jaxcg.transforms._arguments import Variables, require
 
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxcg import _xla as xla
-from jaxcg._codes import code
-from jaxcg._vectors import tree
-from jaxcg._vectors.tree import PyTree, Scalar, Vector
-from jaxcg._xla import full_precision
-from jaxcg.direction import Direction
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base._xla import full_precision
+from jaxcg._base.codes import code
+from jaxcg._base.step import Rule
+from jaxcg._base.tree import PyTree, Scalar, Vector
+from jaxcg._solver.direction import Direction
 from jaxcg.methods import Choice, Method
 from jaxcg.search import approximate_wolfe
 from jaxcg.search._machine import LineSearch, Outcome, blank, check
-from jaxcg.step import Rule
 from jaxcg.transforms._arguments import Variables, require
 from jaxcg.transforms._searching import searched
 

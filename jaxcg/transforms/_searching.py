@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _xla as xla
-from jaxcg._bounds import path
-from jaxcg._bounds.box import Box
-from jaxcg._codes import code
-from jaxcg._vectors import scaling, tree
-from jaxcg._vectors.tree import Scalar, Vector
-from jaxcg.direction import Direction, Move
+from jaxcg._base import _xla as xla
+from jaxcg._base import scaling, tree
+from jaxcg._base.box import Box
+from jaxcg._base.codes import code
+from jaxcg._base.tree import Scalar, Vector
+from jaxcg._solver import path
+from jaxcg._solver.direction import Direction, Move
 from jaxcg.search import _line
 from jaxcg.search._machine import Line, LineSearch, Outcome, SearchState, blank, point
 

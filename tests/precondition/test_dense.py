@@ -9,8 +9,8 @@ import pytest
 
 import jaxcg
 from jaxcg import precondition
+from jaxcg._drivers import lanes
 from jaxcg.precondition import _broyden
-from jaxcg.solve.call import lanes
 from tests.common import rosenbrock, run_optax
 
 

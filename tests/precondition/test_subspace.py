@@ -11,8 +11,8 @@ import scipy.optimize
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxcg
-from jaxcg import _xla as xla
 from jaxcg import precondition
+from jaxcg._base import _xla as xla
 from jaxcg.precondition import _choice
 from jaxcg.precondition._basis import Basis
 from tests.common import bowl, rosenbrock, run_optax, spd

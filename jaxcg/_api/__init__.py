@@ -1,0 +1,1 @@
+"""`minimize` and `minimize_many`: from their arguments to a problem, and from its end to a result."""

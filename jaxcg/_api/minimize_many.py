@@ -1,0 +1,151 @@
+"""`minimize_many`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxcg._api import call as calls
+from jaxcg._api import options as parsing
+from jaxcg._base import checks
+from jaxcg._base._xla import internals
+from jaxcg._base.bounds import Bounds
+from jaxcg._base.constraints import Constraint
+from jaxcg._base.step import Rule
+from jaxcg._base.tree import PyTree
+from jaxcg._drivers import transformed, watch
+from jaxcg._drivers.bars import BatchBar
+from jaxcg._drivers.batch import axes, plain
+from jaxcg._drivers.batch.job import Attach, Batched, Solves
+from jaxcg._drivers.callback import Callback
+from jaxcg._solver.result import Iterate, Result
+from jaxcg._tracing import variables
+from jaxcg._tracing.arguments import Arguments, as_tuple
+from jaxcg._tracing.objective import Python
+from jaxcg.methods import Method, PreconditionerLike
+from jaxcg.restart import Restart
+from jaxcg.search._machine import LineSearch
+
+
+@parsing.pointing_to_scipy
+def minimize_many(
+    fun: Callable[..., Any],
+    x0s: PyTree,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    in_flight: int | None = None,
+    method: str | Rule | Method = "auto",
+    line_search: LineSearch | None = None,
+    restart: Restart | None = None,
+    preconditioner: PreconditionerLike | None = None,
+    bounds: Bounds | Any = None,
+    constraints: Constraint | Sequence[Constraint] | Any = None,
+    manifold: PyTree = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfev: ArrayLike | None = None,
+    maxtime: float | None = None,
+    has_aux: bool = False,
+    jac: Callable[..., PyTree] | bool | None = None,
+    jit: bool = True,
+    callback: Callable[[Iterate], Any] | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    resume: None = None,
+    tol: ArrayLike | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve many problems as `vmap` of `minimize` would, without waiting for the slowest.
+
+    Args:
+        fun: the objective of one problem, `fun(x, *args)`.
+        x0s: the starts.
+        args: further arguments of `fun`.
+        in_axes: the axis along which the problems lie, or a tuple with an entry for
+            `x0s` and for each argument, as for `jax.vmap`. `None` marks what all
+            problems share. Numbers and non-arrays are always shared.
+        in_flight: how many problems are solved at once on each device, or on each core of a
+            CPU. By default at most 512 on a CPU and 16,384 elsewhere, or fewer if their state
+            would exceed 1 GiB.
+
+    The other options are those of `minimize`. `gtol`, `ftol`, `maxiter` and `maxfev` may have
+    an entry per problem. So may a bound, along a first axis that its variable lacks. There is
+    no `resume`, since finished problems' states are dropped.
+
+    Returns:
+        A `Result` whose fields have a leading axis of problems.
+
+    >>> import jax.numpy as jnp
+    >>> results = minimize_many(lambda x, c: (x - c) ** 2, jnp.zeros(3), jnp.arange(3.0))
+    >>> results.x.round(3).tolist()
+    [0.0, 1.0, 2.0]
+    """
+    checks.optional(checks.count(1))("in_flight", in_flight)
+    if resume is not None:
+        raise ValueError(
+            "minimize_many cannot resume, since it drops the states of finished problems. "
+            "Start anew from results.x, or use jax.vmap of minimize, which can."
+        )
+    (x0s, args), (in_x, in_args), count = axes.to_front(
+        variables.as_tree(x0s), as_tuple(args), in_axes
+    )
+    checked = parsing.checked(
+        fun,
+        count,
+        args=args,
+        method=method,
+        line_search=line_search,
+        restart=restart,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        constraints=constraints,
+        manifold=manifold,
+        gtol=gtol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        maxtime=maxtime,
+        has_aux=has_aux,
+        jac=jac,
+        jit=jit,
+        callback=callback,
+        history=history,
+        progress=progress,
+        tol=tol,
+        options=options,
+    )
+    layout, x, fixed = variables.split(x0s, "x0s")
+    arguments = Arguments((checked.fun, checked.jac, checked.args))
+    # `fun` and `jac` come first, and their own arrays are shared.
+    in_args = (False,) * (len(arguments.traced) - len(in_args)) + in_args
+    batched = Batched(
+        tuple(layout.variables_only(in_x)),
+        tuple(layout.fixed_only(in_x)),
+        tuple(b for b, traced in zip(in_args, arguments.traced, strict=True) if traced),
+    )
+    arrays = (x, (fixed, arguments.arrays))
+    is_whole, python = parsing.is_transformed(checked), None
+    bar = BatchBar(count) if checked.progress else None
+    shown = None if callback is None else Callback(callback, layout)
+    if not is_whole and (internals.is_eager() or not checked.jit):
+        python = Python(checked.has_aux, layout, arguments, checked.jit, watch.as_called)
+    with calls.mesh_of(arrays):
+        mesh, names = axes.batch_mesh(arrays, batched.of_arrays(), count)
+        with axes.on_one_device(names):
+            shapes = axes.of_one_problem(arrays, batched.of_arrays(), names)
+            call = calls.read(checked, layout, arguments, arrays, shapes, not is_whole, python)
+        batched = batched.with_bounds(call.problem.objective.box, shapes[0])
+        job = Solves(call.problem, batched, count, in_flight, mesh, names)
+        fixed = [
+            a if b else jnp.broadcast_to(a, (count, *a.shape))
+            for a, b in zip(fixed, batched.fixed, strict=True)
+        ]
+        if is_whole:
+            job = replace(job, problem=call.problem.reporting(shown, bar))
+            return call.rebuilt(transformed.run(job, call.differentiable, Attach(batched)), fixed)
+        watching = watch.Watch(checked.maxtime, shown, None)
+        return watching.over(lambda: call.rebuilt(plain.solve(job, watching, bar), fixed))

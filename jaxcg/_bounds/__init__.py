@@ -1,1 +1,0 @@
-"""Reading the user's bounds, keeping a vector within them, and searching along them."""

@@ -1,0 +1,1 @@
+"""Constraints and manifolds, as rounds of a solve that has only bounds."""

@@ -1,0 +1,85 @@
+"""Measuring the objective and the constraints where a round has ended.
+
+A size is how much a function changes if each variable moves by its own length.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxcg._base import tree
+from jaxcg._base.tree import Vector, library
+from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized
+
+# A round that looks for a smaller violation starts this part of each variable away.
+_SHAKE = 0.03
+# Noise hides a move of the first part of the way to the limits, and not one of the second.
+_SHORT, _LONG = 0.25, 256
+
+
+class Survey(NamedTuple):
+    # The free variables back on their manifold, and a point near them.
+    z: Vector
+    shaken: Vector
+    # The size of each constraint. In the second, a variable at zero borrows a length.
+    sizes: Any
+    borrowed: Any
+    f_size: Any
+    # ‖g‖∞ of f, of the change that the next multipliers make, and of that which rounding x makes.
+    f_slope: Any
+    change: Any
+    blur: Any
+    # Whether the residuals are too small for the constraints' values to follow.
+    is_noise: Any
+
+
+def survey(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Survey:
+    objective, weights = lagrangian.objective, lagrangian.weights
+    domain, data, stacking, xp = objective.domain, objective.data, objective.stacking, library(*z)
+    leaves = domain.settled(stacking.unstack(z), data)[0]
+    z, x = stacking.stack(leaves), lagrangian.point(stacking.stack(domain.inside(leaves)))
+    own, largest = [abs(a) for a in tree.widen(lagrangian.point(z))], tree.max_norm(x)
+    usual = xp.where(tree.max_norm(own) > 0, largest, 1)
+    lengths = [xp.where(a > 0, a, usual.astype(a.dtype)) for a in own]
+    sizes = domain.sizes(stacking.unstack(x), data, [stacking.unstack(v) for v in (own, lengths)])
+
+    pull, (r, following) = lagrangian.constraints(x)[1], lagrangian.residuals(seen.c)
+    slope = lambda w: tree.max_norm(pull(w / weights.scales))
+    rounding = xp.where(following == 0, 0, objective.eps * sizes[0] / weights.scales)
+    parts = [tree.pattern(z[i], i).astype(a.dtype) for i, a in enumerate(lengths)]
+    # A variable at zero is often on a lower bound.
+    shaken = [
+        a + (_SHAKE * b * xp.where(a == 0, abs(p), p)).astype(a.dtype)
+        for a, b, p in zip(z, lengths, parts, strict=True)
+    ]
+    return Survey(
+        z,
+        shaken,
+        sizes[0],
+        sizes[1],
+        tree.length([abs(g) * a for g, a in zip(seen.gradient, lengths, strict=True)]),
+        tree.max_norm(seen.gradient),
+        slope(following - weights.multipliers),
+        slope(weights.penalties * rounding),
+        _is_noise(lagrangian, x, lengths, seen, pull, xp.where(following == 0, 0, r)),
+    )
+
+
+def _is_noise(
+    lagrangian: Lagrangian, x: Vector, lengths: Vector, seen: Unpenalized, pull: Any, r: Any
+) -> Any:
+    """A constraint may be far coarser than its slopes show, as `exp(x) - 1` is near zero."""
+    objective, xp, most = lagrangian.objective, library(r), tree.max_norm([r])
+    is_small = (most > 0) & (most < objective.eps**0.5)
+    if isinstance(is_small, bool | library().bool_) and not is_small:
+        return is_small
+    w = r / most / lagrangian.weights.scales
+    slopes = [a * b.astype(a.dtype) for a, b in zip(pull(w), lengths, strict=True)]
+    d = [a * b.astype(a.dtype) for a, b in zip(slopes, lengths, strict=True)]
+    wanted = (r * r / most).sum()
+    step = xp.where(is_small, wanted / tree.dot(slopes, slopes), 0)
+
+    def miss(part: float) -> Any:
+        moved = objective.stacking.unstack(tree.add_scaled(x, -part * xp.nan_to_num(step), d))
+        c = objective.domain.values(objective.domain.clipped(moved), objective.data)[0]
+        return abs((w * (seen.c - c)).sum() / (part * wanted) - 1)
+
+    return is_small & (miss(_SHORT) > 1 / 2) & (miss(_LONG) < _SHORT)

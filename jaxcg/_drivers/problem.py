@@ -1,0 +1,108 @@
+"""A call as a pytree. Its structure picks the compiled program, and its leaves are the inputs."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._base import tree
+from jaxcg._base.box import least_gaps
+from jaxcg._base.tree import Vector
+from jaxcg._constrained.rounds import Rounds
+from jaxcg._solver import messages
+from jaxcg._solver.descent.stepping import Parts
+from jaxcg._solver.ending import LARGEST_COUNT, Limits
+from jaxcg._solver.loop import Loop
+from jaxcg._solver.monitor import Monitor
+from jaxcg._solver.stopping.criterion import StoppingTest
+from jaxcg._tracing.method import TracedMethod
+from jaxcg._tracing.objective import Objective
+from jaxcg._tracing.traced import static
+from jaxcg.precondition._metric import Identity, Preconditioner
+
+# A trip is tiny below this many operations. Each entry of a dense matrix counts as `_PASSES`.
+_TINY, _PASSES = 3000, 10
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedProblem:
+    x: Vector
+    objective: Objective
+    method: TracedMethod
+    limits: Limits
+    rows: int | None = static()
+    # Whether the preconditioner was left to `auto`.
+    is_auto: bool = static()
+    # Whether the default test is on, beside any tolerances.
+    examines: bool = static()
+    # Host functions, for a solve under a transformation.
+    callback: Any = None
+    bar: Any = None
+    # The true number of variables, if `x` is padded.
+    count: Any = None
+
+    @property
+    def start(self) -> Vector:
+        return self.objective.stacking.stack([jax.numpy.asarray(leaf) for leaf in self.x])
+
+    @property
+    def is_tiny(self) -> bool:
+        work = self.objective.work + _PASSES * tree.size(self.x) ** 2
+        return not self.objective.has_loops and work < _TINY
+
+    def reporting(self, callback: Any, bar: Any) -> "TracedProblem":
+        return replace(self, callback=callback and callback.on_host(), bar=bar and bar.on_host())
+
+    def without_objective(self) -> "TracedProblem":
+        """All that the solver needs, if it is told evaluations. A call's number is its `aux`."""
+        objective, numbered = self.objective, (jax.ShapeDtypeStruct((), np.int32),)
+        if not self.method.reads_hessian:
+            data = ([], []) if self.method.preconditioner.prepare is None else objective.data
+            objective = replace(objective, function=None, data=data, gives_gradient=False)
+        maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
+        gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
+        flags = [np.True_ if flag is None else flag for flag in self.limits[4:]]
+        gtol = tree.library(gtol).asarray(gtol, float)
+        limits = Limits(gtol, self.limits.ftol, self.limits.maxiter, maxfev, *flags)
+        return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
+
+    def machine(self, copies: tuple[str, ...] = ()) -> Any:
+        """What a `while_loop` runs. Along the mesh axes `copies`, several devices run the same."""
+        if self.objective.domain is None:
+            return self.loop(copies)
+        posed = lambda objective, limits: replace(self, objective=objective, limits=limits)
+        solver = lambda objective, limits: posed(objective, limits).loop(copies)
+        return Rounds(self.objective, self.x, self.limits, solver, self.can_reuse)
+
+    @property
+    def can_reuse(self) -> bool:
+        """Whether a round may take over the last evaluation of the round before it."""
+        return self.objective.domain.onto is None and not self.method.reads_hessian
+
+    def loop(self, copies: tuple[str, ...] = ()) -> Loop:
+        objective, box, limits = self.objective, self.objective.box, self.limits
+        box = box and box.stacked(objective.stacking, self.x)
+        direction = self.method.direction(self.start, objective, box, self.count)
+        metric = direction.preconditioner
+        kind = objective.supplies_gradient, self.examines, limits.clips, limits.sees_plateaus
+        test = StoppingTest(limits.gtol, limits.ftol, box, *kind)
+        # Testing `gtol` at each trial can save a call. It costs a pass over the gradient, which is
+        # little beside the work on a matrix.
+        suffices = test.meets_gtol if metric.has_matrix and not test.probes else None
+        search = self.method.line_search
+        parts = Parts(objective, direction, search, test.probes, suffices, limits.extrapolates)
+        if box is not None:
+            parts.within = functools.partial(box.within, gaps=least_gaps(self.start))
+        monitor = Monitor(objective, self.callback, self.rows, self.bar, copies)
+        return Loop(parts, test, limits, monitor, (_memory(metric), self.is_auto))
+
+
+def _memory(metric: Preconditioner) -> int:
+    if metric.compresses:
+        return messages.SUBSPACE - (getattr(metric, "rank", None) or 0)
+    if metric.has_matrix or isinstance(metric, Identity):
+        return messages.DENSE if metric.has_matrix else messages.PLAIN
+    return getattr(metric, "m", messages.OTHER)

@@ -1,0 +1,160 @@
+"""One solve in Python, which asks the compiled solver and tells it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._base.tree import PyTree, Vector
+from jaxcg._drivers import programs
+from jaxcg._drivers.compiled_solver import (
+    BEGIN,
+    FORGET,
+    KEEP,
+    RENEW,
+    RESUME,
+    CompiledSolver,
+    Summary,
+)
+from jaxcg._drivers.evaluating import Compiled
+from jaxcg._drivers.padding import Padding
+from jaxcg._drivers.problem import TracedProblem
+from jaxcg._drivers.programs import Place
+from jaxcg._solver.causes import Cause
+from jaxcg._solver.descent.state import State
+from jaxcg._solver.ending import Stage
+from jaxcg._solver.loop import Carry
+from jaxcg._solver.result import Result
+from jaxcg._solver.resuming import for_next_round
+from jaxcg._solver.stopping.state import StoppingState
+from jaxcg._stored import state as saved
+
+# The number that stands for a call which an earlier run made.
+_EARLIER = -1
+
+
+class Shown(NamedTuple):
+    """All of the descent's state that a callback or a bar needs."""
+
+    x: Vector
+    # The gradient, in units of `unit`.
+    g: Vector
+    unit: Any
+    f: Any
+    g_norm: Any
+    nit: Any
+    nfev: Any
+    drift: Any
+
+
+class PythonRun:
+    """One solve, which asks and is told. Its vectors have the solver's `padding`."""
+
+    def __init__(self, problem: TracedProblem, place: Place, least: int) -> None:
+        self.place = place
+        unpadded = Padding(problem.objective.stacking)
+        self.padding = Padding.of(problem, least) if place.is_local else unpadded
+        self._problem = problem = self.padding.problem(problem.without_objective())
+        self._solver = programs.kept_for(problem, lambda: CompiledSolver(problem, place), place)
+        self._inputs = place.put(self._solver.inputs.packed(problem, np))
+        self._auxes: dict[int, PyTree] = {}
+        self.point = self._solver.point
+
+    def begin(self) -> None:
+        self._open(self._solver.blank(self._problem), BEGIN)
+
+    def blank(self, aux: PyTree) -> saved.States:
+        """States of the right shapes, with any values."""
+        carry = self._solver.carry.unpacked(self._solver.blank(self._problem))
+        return self._stored(carry, aux)
+
+    def resume(self, state: State, stopping: StoppingState, has_changed: Any) -> None:
+        packing, self._auxes = self._solver.carry, {_EARLIER: state.aux}
+        states = self.place.read((state._replace(aux=[np.int32(_EARLIER)]), stopping))
+        state, stopping = self.padding.states(*states, pads=True)
+        carry = packing.unpacked(self._solver.blank(self._problem))
+        packed = packing.packed(carry._replace(state=state, stopping=stopping), np)
+        self._open(packed, RENEW if has_changed else RESUME)
+
+    def pose(self, problem: TracedProblem) -> None:
+        """Take the limits and the data of another problem of the same kind."""
+        problem = self.padding.problem(problem.without_objective())
+        self._inputs = self.place.put(self._solver.inputs.packed(problem, np))
+
+    def renew(self, x: Vector, nfev: Any, forgets: Any) -> None:
+        """Go on from `x`, which has no padding, with another function."""
+        carry = self.carry()
+        state = for_next_round(carry.state, self.padding.padded(x), nfev)
+        packed = self._solver.carry.packed(carry._replace(state=state), np)
+        self._open(packed, FORGET if forgets else RENEW)
+
+    def ask(self) -> Vector | None:
+        """The point to evaluate, unless the solve is over."""
+        return None if self.summary.done else self.point
+
+    def aux(self, call: Any) -> PyTree:
+        return self._auxes[int(call)]
+
+    def iterate(self) -> Shown:
+        """Where the descent stands, without padding."""
+        state = self.carry().state
+        vectors = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
+        return jax.device_get(Shown(*vectors, *(getattr(state, a) for a in Shown._fields[2:])))
+
+    def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
+        """Give the evaluation at `point`."""
+        auxes = self._auxes | {self.summary.call: aux}
+        self._note(*self._solver.step.run(self._inputs, self._continued(), self._request, f, g))
+        self._auxes = {call: auxes[call] for call in self.summary[-2:] if call in auxes}
+
+    def stretch(self, objective: Compiled) -> Callable[[], None]:
+        """A function that makes many trips with `objective`. It is compiled by now."""
+        summary = np.array(self.summary._replace(is_paused=0), np.int32)
+        auxes = [self._auxes.get(call, self.aux(self.summary.iterate)) for call in summary[-2:]]
+        given = self._inputs, (self._continued(), self._request, summary), auxes, objective.inputs
+        known = objective.programs.stretches
+        if self._solver not in known:
+            known[self._solver] = self._solver.stretch(objective.programs.function, *given)
+        program = known[self._solver].run
+
+        def run() -> None:
+            asked, auxes = program(*given)
+            self._note(*asked)
+            self._auxes = dict(zip(self.summary[-2:], auxes, strict=True))
+
+        return run
+
+    def halt(self, cause: Cause) -> None:
+        """Stop for `cause`. It may still ask for a call or two, to report a true evaluation."""
+        if self.summary.stage == Stage.ITERATING:
+            self._open(self._carry, KEEP, cause)
+
+    def carry(self) -> Carry:
+        return self._solver.carry.unpacked(self.place.read(self._carry))
+
+    def finish(self) -> tuple[Result, saved.States]:
+        result, carry = self._solver.finish.run(self._inputs, self._carry), self.carry()
+        if self.padding.length:
+            x, jac = (self.padding.leaves(self.place.read(v)) for v in (result.x, result.jac))
+            details = result.details._replace(variable=self.padding.place(result.details.variable))
+            result = replace(result, x=x, jac=jac, details=details)
+        reported = self._auxes[int(result.aux[0])]
+        return replace(result, aux=reported), self._stored(carry, self.aux(self.summary.iterate))
+
+    def _continued(self) -> list[Any]:
+        is_paused = self.summary.is_paused
+        return self._solver.continued(self._inputs, self._carry) if is_paused else self._carry
+
+    def _stored(self, carry: Carry, aux: PyTree) -> saved.States:
+        state, stopping = self.padding.states(*carry.states, pads=False)
+        return state._replace(aux=aux), stopping
+
+    def _open(self, carry: list[Any], mode: int, cause: Cause = Cause.NONE) -> None:
+        control = np.array([mode, cause], np.int32)
+        self._note(*self._solver.open.run(self._inputs, carry, control))
+
+    def _note(self, carry: list[Any], request: Any, summary: Any) -> None:
+        self._carry, self._request, self.point = carry, request, request.point
+        self.summary = Summary(*np.asarray(summary).tolist())

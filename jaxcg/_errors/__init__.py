@@ -1,1 +1,0 @@
-"""The standard errors of a fit."""

@@ -1,0 +1,1 @@
+"""The Hessian at a solution, and from it the derivative of the solution and its covariance."""

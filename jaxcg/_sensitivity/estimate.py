@@ -1,0 +1,202 @@
+"""The covariance of a fit that JAX can trace: the inverse Hessian of its Lagrangian, on its set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._base import bounds as reading
+from jaxcg._base import checks, tree
+from jaxcg._base._xla import full_precision
+from jaxcg._base._xla.internals import is_eager, is_plain
+from jaxcg._base.box import Box, least_gaps
+from jaxcg._base.flat import join, join_mask, split
+from jaxcg._base.tree import PyTree, Vector
+from jaxcg._sensitivity.hessian import value_slope_and_hessian
+from jaxcg._sensitivity.spectrum import Spectrum
+from jaxcg._tracing import constraints as domains
+from jaxcg._tracing import returns, variables
+from jaxcg._tracing.arguments import Arguments
+from jaxcg._tracing.domain import Domain
+from jaxcg._tracing.objective import Data
+from jaxcg._tracing.traced import shape_of, trace
+
+# A move by this part of a variable is slight.
+_NEAR = 1e-3
+# A minimum may lie this many standard errors away.
+_CLOSE = 0.1
+# The most matrices that exist at once, and the memory for them.
+_MATRICES, _MOST_BYTES = 12, 8 * 2**30
+
+
+class Estimate(NamedTuple):
+    matrix: Array
+    correlation: Array
+    errors: PyTree
+    values: Vector
+    is_no_minimum: Array
+    is_off_the_set: Array
+
+
+class Fit(NamedTuple):
+    """The arguments of `covariance`."""
+
+    fun: Callable[..., Any]
+    x: PyTree
+    args: tuple[Any, ...]
+    bounds: Any
+    constraints: Any
+    manifold: PyTree
+    has_aux: bool
+    observations: Any
+
+    def estimate(self, error: float = 0.0) -> Estimate:
+        """`error` is the relative error of the Hessian, if that is more than rounding."""
+        layout, leaves, fixed = variables.split(self.x, "x")
+        box = reading.read(self.bounds, layout.structure, layout.are_variables, leaves)
+        arguments, n = Arguments((self.fun, None, self.args)), tree.size(leaves)
+        size = _MATRICES * n * n * tree.scalar_dtype(leaves).itemsize
+        advice = "Pass only the variables of interest as x, and the others in args."
+        checks.affordable(f"The covariance of {n:,} variables", size, advice, _MOST_BYTES)
+        given = leaves, (fixed, arguments.arrays)
+        shapes = jax.tree.map(shape_of, given)
+        domain = domains.read(self.constraints, self.manifold, layout, arguments, shapes, box)
+        count = self.observations
+        is_known = count is not None and not checks.is_traced(count)
+        if is_known and box is None and domain is None and np.asarray(count) <= n:
+            raise ValueError(f"observations must exceed the {n} variables, but is {count}.")
+
+        def of_arrays(leaves: Vector, data: Data, *rest: Any) -> Estimate:
+            def f(x: Vector) -> Array:
+                call = lambda given: given[0](layout.build(x, data[0]), *given[2])
+                return returns.value_and_aux(arguments.given_to(call, data[1]), self.has_aux)[0]
+
+            with full_precision():
+                return _estimated(f, leaves, data, *rest)
+
+        error = max(error, tree.epsilon(tree.scalar_dtype(leaves)))
+        inputs = jax.tree.map(jnp.asarray, (*given, box, domain, count, np.asarray(error)))
+        if is_plain() and not is_eager():
+            found = run(trace(of_arrays, *inputs, final=True)[0], *inputs)
+        else:
+            found = of_arrays(*inputs)
+        return found._replace(errors=layout.build_gradient(found.errors))
+
+
+@jax.jit
+def run(traced: Callable[..., Any], *inputs: Any) -> Any:
+    return traced(*inputs)
+
+
+def _estimated(
+    f: Callable[[Vector], Array],
+    leaves: Vector,
+    data: Data,
+    box: Box | None,
+    domain: Domain | None,
+    observations: Array | None,
+    error: Array,
+) -> Estimate:
+    box = _narrower(box, domain and domain.free_box)
+    x, aside, free, room = _placed(leaves, box)
+
+    def terms(z: Array) -> tuple[Array, Array]:
+        """The value and the constraints. Being on a manifold counts as one for each variable."""
+        point, parts = split(z, leaves), [jnp.zeros(1, z.dtype)]
+        if domain is not None and domain.onto is not None:
+            point = domain.onto.value(point, data)
+            parts.append(z - join(point))
+        if domain is not None and domain.constraints is not None:
+            parts.insert(0, domain.constraints.value(point, data))
+        return f(point), jnp.concatenate(parts)
+
+    @jax.jit
+    def look(z: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        def lagrangian(z: Array) -> Array:
+            value, c = terms(z)
+            return value + (multipliers @ (c - lax.stop_gradient(c))).astype(value.dtype)
+
+        return value_slope_and_hessian(lagrangian, z, room)
+
+    c, error = terms(x)[1], error.astype(x.dtype)
+    multipliers, normals = jnp.zeros_like(c), jnp.zeros((1, x.size), x.dtype)
+    value, g, H = look(x, multipliers)
+    value, is_off = value.astype(x.dtype), jnp.asarray(False)
+    if domain is not None:
+        widths = jnp.sqrt(tree.ratio(jnp.minimum(abs(value), 1), abs(jnp.diag(H))))
+        J = jax.jacrev(lambda z: terms(z)[1])(x)
+        normals, is_off = _held(domain, c, J, abs(x), jnp.where(free, widths, 0))
+        multipliers = Spectrum.of(H, normals, free, error).multipliers(g)
+        _, g, H = look(x, multipliers)
+
+    spectrum = Spectrum.of(H, normals, free, error)
+    step = spectrum.step(g, spectrum.values > spectrum.small)
+    reach = _NEAR * abs(x) if room is None else jnp.minimum(_NEAR * abs(x), room / 2)
+    again = look(lax.stop_gradient(aside + jnp.clip(step, -reach, reach)), multipliers)[2]
+    kept, determined, is_saddle = spectrum.determined(H, again)
+
+    unit = jnp.ones_like(value)
+    if observations is not None:
+        freedom = observations.astype(x.dtype) - spectrum.rank(kept).astype(x.dtype)
+        unit = 2 * value / jnp.where(freedom > 0, freedom, jnp.nan)
+    fall = -jnp.where(free, g, 0) @ spectrum.step(g, kept)
+    if box is not None and domain is None:
+        pulled = join_mask(box.free(leaves, split(g, leaves)), leaves) & ~free
+        fall += jnp.where(pulled, g * (g / abs(jnp.diag(H))), 0).sum()
+    # An exact fit has errors as small as the rounding of x.
+    blur = error**1.5 * jnp.sum(tree.ratio(x, spectrum.scale) ** 2)
+    is_no_minimum = is_saddle | (fall > _CLOSE**2 * unit + blur)
+
+    is_sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(H) | ~(free[:, None] & free[None]))
+    is_sound &= ~is_off
+    matrix, correlation, errors = _marked(
+        unit * spectrum.inverse(kept), determined & is_sound, free & is_sound
+    )
+    errors = split(errors, tree.widen(leaves))
+    return Estimate(matrix, correlation, errors, leaves, is_no_minimum, is_off)
+
+
+def _narrower(box: Box | None, own: Box | None) -> Box | None:
+    """`box`, within the lower bounds that a simplex has of its `own`."""
+    if box is None or own is None:
+        return box or own
+    higher = lambda a, b: b if a is None else a if b is None else jnp.maximum(a, b)
+    return Box(list(map(higher, box.lower, own.lower)), box.upper)
+
+
+def _placed(leaves: Vector, box: Box | None) -> tuple[Array, Array, Array, Array | None]:
+    """Two points to look from, the variables that are free, and the distance to the bounds."""
+    x = join(leaves)
+    if box is None:
+        return x, x, jnp.ones(x.size, bool), None
+    far = split(jnp.full_like(x, jnp.inf), leaves)
+    distance = box.each(lambda a, b, x, _: jnp.minimum(x - a, b - x), leaves, far)
+    # A curvature that is real does not depend on how near to its bound a held variable is.
+    inside = join(box.within(leaves, least_gaps(leaves)))
+    aside = x + jnp.where(x == 0, 4, 1) * (inside - x)
+    return inside, aside, join_mask(box.inside(leaves), leaves), jnp.maximum(join(distance), 0)
+
+
+def _held(domain: Domain, c: Array, J: Array, sizes: Array, widths: Array) -> tuple[Array, Array]:
+    """The Jacobian with only the rows that hold the point, and whether it is off the set."""
+    own, n = domain.lower.size, sizes.size
+    lower, upper = (jnp.pad(a, (0, c.size - own)) for a in (domain.lower, domain.upper))
+    gap = jnp.minimum(c - lower, upper - c)
+    is_held = gap <= abs(J) @ (2 * tree.epsilon(c.dtype) ** 0.6 * sizes + _NEAR / 10 * widths)
+    # The rows of a manifold form a projection. The long ones span it, and short ones may be noise.
+    is_long = jnp.sum(J * J, axis=1) > 1 / (4 * n)
+    is_held = jnp.where(jnp.arange(c.size) < own, is_held | (lower == upper), is_long)
+    return jnp.where(is_held[:, None], J, 0), (-gap > _NEAR * abs(J) @ (sizes + widths)).any()
+
+
+def _marked(matrix: Array, determined: Array, free: Array) -> tuple[Array, Array, Array]:
+    """The matrix, the correlation and the errors, with infinity and NaN where they belong."""
+    unknown = jnp.where(free, jnp.inf, jnp.nan).astype(matrix.dtype)
+    variances = jnp.where(determined, jnp.diag(matrix), unknown)
+    matrix = jnp.where(determined[:, None] & determined[None], matrix, jnp.nan)
+    errors = jnp.sqrt(variances)
+    correlation = matrix / errors[:, None] / errors[None]
+    return jnp.where(jnp.eye(len(free), dtype=bool), variances[None], matrix), correlation, errors

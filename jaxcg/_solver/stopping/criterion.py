@@ -1,0 +1,221 @@
+"""The stopping test, which watches the descent and says when and why it should stop.
+
+No threshold on the gradient suits every scale. So unless `gtol` alone decides, the descent goes on
+until it stalls. Probes then measure the fall that is left (`sweep.py`). If that is within the noise,
+the point is a minimum. If not, the descent goes on with what the probes have measured. All along the
+test watches for a variable that runs away (`runaway.py`).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base.box import Box
+from jaxcg._base.codes import code, first_of
+from jaxcg._base.tree import Scalar, Vector
+from jaxcg._solver.causes import Cause
+from jaxcg._solver.descent.progress import Obstacle
+from jaxcg._solver.descent.trial import Advice, Trial
+from jaxcg._solver.stopping import runaway, tolerances
+from jaxcg._solver.stopping.line import Finding
+from jaxcg._solver.stopping.position import LastStep, Position
+from jaxcg._solver.stopping.probe import CLEAR, WORTH, Probe
+from jaxcg._solver.stopping.state import Activity, StoppingState
+from jaxcg._solver.stopping.sweep import Sweep
+from jaxcg.precondition._metric import Measured
+
+_OPEN = code(Cause.NONE)
+# The fall that is left may be this many times the resolution of f.
+_ALLOWED = 4
+# However noisy f is, that fall must be below this part of it. An ODE fit can stall beside a jump
+# with ten times that still to go.
+_SLIGHT = 1e-4
+# The solve ends after so many further tries that gain nothing.
+_TRIES = 2
+# Steps without a new low, after which gains that no value could show count as a stall.
+_IDLE = 3
+
+
+@dataclass
+class StoppingTest:
+    # A negative `gtol` is never met.
+    gtol: Scalar | None
+    ftol: Scalar | None
+    box: Box | None
+    # Whether the gradient is the user's own, and so may be wrong.
+    supplied: bool
+    # Whether it probes for a minimum, or only compares the gradient with `gtol`.
+    probes: bool
+    # See `Limits`.
+    clips: Any = None
+    sees_plateaus: Any = None
+
+    def meets_gtol(self, x: Vector, g: Vector, g_norm: Scalar | None = None) -> Scalar:
+        if self.gtol is None:
+            return jnp.asarray(False)
+        g_norm = tree.max_norm(g) if g_norm is None else g_norm
+        if self.box is not None:
+            residual = self.box.residual(x, g)
+            g_norm = residual if self.clips is None else jnp.where(self.clips, residual, g_norm)
+        return tolerances.meets_gtol(self.gtol, g_norm)
+
+    def advice(self, state: StoppingState, at: Position) -> Advice:
+        """How the descent is to take an ordinary trial."""
+        assert state.sweep is not None
+        sweep, hands_over = state.sweep, state.is_busy(Activity.HANDING_OVER)
+        measured = Measured(hands_over, sweep.scales, sweep.directions.rows, at.g)
+        no, leaps = hands_over & False, state.runaway.is_spent(at)
+        return Advice(no, jnp.zeros_like(at.f), no, no, no, sweep.step, measured, leaps)
+
+    def after_trial(
+        self, state: StoppingState, at: Position, trial: Trial, is_probe: Scalar
+    ) -> tuple[StoppingState, tuple[Scalar, ...]]:
+        """The state after a probe, or after a trial of the descent that is far in a run outward.
+
+        It comes with the first fields of the `Advice`.
+        """
+        assert state.sweep is not None
+        probe, run = Probe.of(at, trial), state.runaway
+        is_doubted = run.is_under_way & runaway.is_too_good(run, at, probe)
+
+        def after_probe() -> tuple[StoppingState, tuple[Scalar, ...]]:
+            assert state.sweep is not None
+            sweep, is_over, blur, is_concave = state.sweep.after_probe(
+                at, self.box, probe, self.supplied
+            )
+            # A value that only noise made lower must not replace the point that is tested.
+            margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
+            is_lower = (trial.f < at.f - margin) & ~is_doubted
+            f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
+            new, restarts, returns = self._concluded(state, sweep, at._replace(f_best=f_best))
+            new = xla.select(is_over, new, state._replace(sweep=sweep))
+            is_funnel = (state.sweep.scaling.probes == 0) & runaway.is_funnel(sweep.resolution, at)
+            new = new._replace(cause=first_of((is_funnel, Cause.FUNNEL), otherwise=new.cause))
+            # Under a large constant only the slopes show the way down from a saddle.
+            is_taken = is_concave & returns & (trial.f <= at.f + at.rounding)
+            margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_doubted, jnp.inf, margin))
+            return new, (is_probe, margin, ~is_probe, is_over & restarts, is_over & returns)
+
+        def after_a_far_trial() -> tuple[StoppingState, tuple[Scalar, ...]]:
+            # A cliff looks like ruined values at first, but a shorter trial then finds its slope.
+            cause = first_of((is_doubted & (run.doubts > 1), Cause.RUINED), otherwise=_OPEN)
+            doubted = run._replace(doubts=run.doubts + is_doubted.astype(jnp.int32))
+            advice = is_probe, jnp.zeros_like(at.f), is_doubted, is_probe, is_probe
+            return state._replace(cause=cause, runaway=doubted), advice
+
+        return xla.branch(is_probe, after_probe, after_a_far_trial, at.x)
+
+    def after_step(
+        self, state: StoppingState, at: Position, step: LastStep
+    ) -> tuple[StoppingState, Scalar]:
+        """The state after the descent has moved, and whether it needs a true evaluation here."""
+        met = self.meets_gtol(at.x, tree.scale(at.unit, at.g), at.g_norm)
+        watched = self._watching if self.probes else self._without_probes
+        state, decides = watched(state, at, step)
+        cause = first_of((met & at.exact, Cause.GTOL), otherwise=state.cause)
+        return state._replace(cause=cause), (met | decides) & ~at.exact
+
+    def _without_probes(
+        self, state: StoppingState, at: Position, step: LastStep
+    ) -> tuple[StoppingState, Scalar]:
+        g_high, has_steepened = runaway.steepening(state.g_high, at)
+        cause = first_of(
+            (has_steepened & step.after_failure, Cause.FUNNEL),
+            (~(at.exhausted & at.exact), Cause.NONE),
+            otherwise=self._obstacle(at, Cause.ROUNDING),
+        )
+        return state._replace(cause=cause, g_high=g_high), at.exhausted
+
+    def _watching(
+        self, state: StoppingState, at: Position, step: LastStep
+    ) -> tuple[StoppingState, Scalar]:
+        assert state.sweep is not None
+        run, is_spent = runaway.after_step(state.runaway, at, step)
+        # Along a flat direction x never settles.
+        is_slight = (step.promised < at.eps**1.25 * at.size) & (step.length > 0)
+        has_ended = at.stalled | (is_slight & (at.progress.idle >= _IDLE))
+        has_ended |= state.is_busy(Activity.PROBING)
+        has_passed = at.f >= state.f_passed
+        window, met = state.window, False
+        if self.ftol is not None:
+            window, met = tolerances.meets_ftol(self.ftol, window, at, step)
+        cause = first_of(
+            (met, Cause.FTOL),
+            (has_ended & has_passed, Cause.MINIMUM),
+            (is_spent & step.is_open, Cause.AT_INFINITY),
+            otherwise=state.cause,
+        )
+        activity = first_of((has_ended, Activity.PROBING), otherwise=code(Activity.WATCHING))
+        new = {"sweep": state.sweep.opened(), "runaway": run, "window": window}
+        return state._replace(cause=cause, activity=activity, **new), has_ended & ~has_passed
+
+    def _concluded(
+        self, state: StoppingState, sweep: Sweep, at: Position
+    ) -> tuple[StoppingState, Scalar, Scalar]:
+        """The state after a whole sweep, whether the descent goes on, and whether from elsewhere."""
+        of_x, noise, jump, left = map(at.as_value, (*sweep.resolution, sweep.jump, sweep.left))
+        found = lambda finding: sweep.finding == code(finding)
+        # A lasso stalls at one kink after another, and gains between them.
+        least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
+        has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 10)
+        failures = jnp.where(has_gained, 0, state.failures)
+
+        # A fall that the descent has tried in vain to make may be as large as any noise.
+        noise_and_more = jnp.where(failures > 0, noise + jump + at.rounding, noise)
+        cap = _SLIGHT * at.magnitude + _ALLOWED * at.eps * at.size + at.rounding
+        is_level = left <= _ALLOWED * of_x + jnp.minimum(_ALLOWED * noise_and_more, cap)
+        # The value of an exact fit is all rounding, and so is whatever the probes make of it.
+        is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
+        jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude)
+        is_lower = at.f_best < at.f - 2 * _ALLOWED * (of_x + noise) - 2 * at.rounding - jumps
+        is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
+        is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
+        is_plateau &= ~((at.f >= 0) & (at.f <= at.least_size))
+        is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
+        is_least = (is_level | is_exact) & ~is_lower & ~is_saddle
+        passes = is_least & (is_exact | ~is_odd) & ~is_plateau
+        # Otherwise Newton's step still gains digits of x that no value can show.
+        is_polished = left <= _ALLOWED * of_x + at.eps**1.6 * at.size
+
+        has_run = state.runaway.is_under_way
+        failure = first_of(
+            (found(Finding.KINK), Cause.KINK),
+            (found(Finding.WALL), Cause.WALL),
+            (is_plateau & has_run, Cause.AT_INFINITY),
+            (is_plateau, Cause.PLATEAU),
+            (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
+            otherwise=self._obstacle(at, self._contradiction),
+        )
+        gives_up = (failures >= _TRIES) | (is_least & is_plateau) | found(Finding.WRONG_GRADIENT)
+        cause = jnp.where(gives_up & ~passes, failure, _OPEN)
+        cause = xla.once(first_of((passes & is_polished, Cause.MINIMUM), otherwise=cause))
+        vouched = at.f - at.as_value(sweep.resolution.wanted(at)) - at.rounding - jumps
+        new = state._replace(
+            cause=cause,
+            activity=jnp.full_like(cause, code(Activity.HANDING_OVER)),
+            failures=failures + 1,
+            f_failed=jnp.minimum(at.f, state.f_failed),
+            left_failed=jnp.where(has_gained, left, jnp.minimum(left, state.left_failed)),
+            f_passed=jnp.where(passes, vouched, jnp.inf),
+            sweep=sweep,
+        )
+        # Newton's step is the better way on, unless a probe has found more than it promises.
+        returns = is_saddle | (is_lower & (at.f_best < at.f - left))
+        return new, cause == _OPEN, returns
+
+    @property
+    def _contradiction(self) -> Cause:
+        return Cause.WRONG_GRADIENT if self.supplied else Cause.NOISE
+
+    def _obstacle(self, at: Position, otherwise: Cause) -> Scalar:
+        """The cause of a stall, by what last stood in the descent's way."""
+        rose = at.progress.obstacle == code(Obstacle.VALUE_ROSE)
+        is_steep = at.g_norm > at.eps**0.5 * at.progress.g_start
+        return first_of(
+            (at.progress.obstacle == code(Obstacle.NOT_FINITE), Cause.WALL),
+            (rose & is_steep, self._contradiction),
+            otherwise=code(otherwise),
+        )

@@ -1,0 +1,187 @@
+"""Probing along one direction, until f is seen to curve upward there or to do something else.
+
+A probe grows until it changes f well beyond the noise. If the value then agrees with the slopes, one
+side of the point is enough. If it does not, or if nothing changes, the other side is probed too.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import _xla as xla
+from jaxcg._base.codes import code, first_of
+from jaxcg._base.tree import Scalar
+from jaxcg._solver.stopping.probe import Probe
+
+_MOST_PROBES = 10
+# A signal counts once it is this many times its noise. So a probe must change a slope that may be
+# noise by this many times itself, and a quadratic's value may miss by one over this of its turn.
+_SIGNAL = 8
+# The other side is probed this many times farther. Noise then stays, and a kink's miss grows.
+_FARTHER = 8
+# A probe has overshot if f is no quadratic there, and has changed by this many times too much.
+_OVERSHOT = 100
+# Making a direction conjugate leaves about this part of its coupling.
+_LEFT_COUPLED = 1e-2
+
+
+class Finding(enum.IntEnum):
+    """What speaks against a minimum. The later outranks the earlier."""
+
+    NONE = 0
+    # This one only explains a slope. A minimum may lie beside a wall.
+    WALL = 1
+    NOISE = 2
+    PLATEAU = 3
+    KINK = 4
+    SADDLE = 5
+    WRONG_GRADIENT = 6
+
+
+class Side(enum.IntEnum):
+    """How the probes of one side ended."""
+
+    OPEN = 0
+    CURVED = 1
+    # f responds, but not as a convex quadratic does.
+    ODD = 2
+    FLAT = 3
+    WALL = 4
+    BOUND = 5
+
+
+class Reading(NamedTuple):
+    """A probe, and what it shows of the direction that is conjugate to the earlier ones."""
+
+    probe: Probe
+    # The slope and the curvature along that direction, and the curvature that the others explain.
+    slope: Scalar
+    curvature: Scalar
+    coupling: Scalar
+    # The error that rounding makes over so long a move, and the factor by which it may yet grow.
+    blur: Scalar
+    growth: Scalar
+    is_at_a_bound: Scalar
+
+
+class LineTest(NamedTuple):
+    """What the probes along the present direction have shown."""
+
+    probes: Scalar
+    stride: Scalar
+    # Whether other variables had to move with this one.
+    is_combined: Scalar
+    # How the first side ended, with its last curvature and miss, and whether that fits a kink.
+    first: Scalar
+    curvature: Scalar
+    miss: Scalar
+    is_kinked: Scalar
+    # The miss to expect, if it is that of a wrong gradient.
+    bias: Scalar
+    # The fall that is left along the direction.
+    gain: Scalar
+
+    @staticmethod
+    def start(stride: Scalar) -> "LineTest":
+        zero, none = jnp.zeros_like(stride), jnp.zeros((), jnp.int32)
+        return LineTest(none, stride, none > 0, none, zero, zero, none > 0, zero, zero)
+
+
+class Conclusion(NamedTuple):
+    """What follows from a probe."""
+
+    is_done: Scalar
+    # Unless it is done: the next probe over this one, and whether it starts short again.
+    factor: Scalar
+    starts_again: Scalar
+    # If it is done: whether the curvature was measured, and any jump in the value on the way.
+    is_measured: Scalar
+    finding: Scalar
+    jump: Scalar
+
+
+def after_probe(
+    line: LineTest, seen: Reading, wanted: Scalar, noise: Scalar, stride: float, supplied: bool
+) -> tuple[LineTest, Conclusion]:
+    """`noise` is that of any value. A gradient that is `supplied` may be wrong."""
+    probe, own, drop = seen.probe, seen.curvature, abs(seen.slope)
+    miss, turn, is_second = probe.miss, abs(probe.turn), line.first != code(Side.OPEN)
+    least, error = wanted / 4 + 4 * _SIGNAL * seen.blur, noise + 4 * seen.blur
+
+    is_quadratic = abs(miss) <= turn / _SIGNAL + error
+    # Unless the values bear a slope out it may be noise, and the change in it must swamp it.
+    to_swamp = jnp.where(is_quadratic & (drop > _SIGNAL * error), 0, _SIGNAL * drop)
+    has_changed = abs(probe.rise) > error + least / _SIGNAL
+    responds = jnp.where(is_quadratic, abs(own) >= jnp.maximum(least, to_swamp), has_changed)
+    is_coupled = (seen.coupling > 4 * abs(own)) & (seen.coupling > least)
+    # No convex function misses by more than half of its turn.
+    is_unexplained = abs(miss) > 0.55 * turn + error
+    is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4) & supplied
+    has_overshot = ~is_quadratic & (jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least)
+    shrinks = ~probe.is_finite | (has_overshot & ~is_second)
+    shrinks &= line.stride > 4
+    waits = is_coupled | (is_second & is_unexplained & ~is_biased & (line.first != code(Side.FLAT)))
+    is_last = (line.probes + 1 >= _MOST_PROBES) | (seen.growth < 2)
+    side = first_of(
+        (shrinks, Side.OPEN),
+        (~probe.is_finite, Side.WALL),
+        (responds & ~waits & is_quadratic & (own > 0), Side.CURVED),
+        (responds & ~waits, Side.ODD),
+        (seen.is_at_a_bound, Side.BOUND),
+        (~is_last, Side.OPEN),
+        (responds & ~is_coupled, Side.ODD),
+        otherwise=code(Side.FLAT),
+    )
+    side = xla.once(side)
+    ended = lambda *kinds: sum(side == code(kind) for kind in kinds) > 0
+    began = lambda kind: line.first == code(kind)
+
+    is_combined = line.is_combined | is_coupled
+    is_done = ended(Side.CURVED, Side.BOUND) | (ended(Side.FLAT) & is_combined)
+    is_done |= is_second & ~ended(Side.OPEN)
+    turns = ~is_done & ~ended(Side.OPEN)
+    is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
+    # Where no curvature shows, f falls at least as far as the slopes at both ends agree that it does.
+    steady = jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur
+    gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
+    gain = jnp.where(ended(Side.OPEN, Side.WALL), line.gain, jnp.fmax(line.gain, gain))
+
+    # Across a kink the slope turns at once, and the value misses by half of that turn.
+    is_kinked = ended(Side.ODD) & (miss > probe.turn / 4) & ~is_unexplained & (probe.turn > 0)
+    is_smooth = ended(Side.CURVED) & (own > _SIGNAL * drop)
+    is_one_sided = (began(Side.FLAT) & ended(Side.ODD, Side.CURVED)) | (
+        began(Side.ODD) & ended(Side.FLAT)
+    )
+    is_concave = (
+        is_measured & is_quadratic & (line.curvature < 0) & (own < _FARTHER * line.curvature)
+    )
+    finding = first_of(
+        (is_biased & is_done, Finding.WRONG_GRADIENT),
+        (is_concave & is_done, Finding.SADDLE),
+        (line.is_kinked & ~is_smooth & is_done, Finding.KINK),
+        (is_one_sided & ~is_combined, Finding.PLATEAU),
+        (began(Side.ODD) & ended(Side.ODD) & is_unexplained, Finding.NOISE),
+        (ended(Side.WALL), Finding.WALL),
+        otherwise=code(Finding.NONE),
+    )
+
+    known = jnp.maximum(abs(own), _LEFT_COUPLED * seen.coupling)
+    to_see = jnp.maximum(jnp.sqrt(wanted / known), 2 * (4 * _SIGNAL * seen.blur + to_swamp) / known)
+    to_explain = jnp.maximum(jnp.sqrt(4 * _SIGNAL * abs(miss) / turn), _FARTHER)
+    factor = jnp.where(is_coupled, to_see, jnp.where(responds, to_explain, jnp.maximum(to_see, 2)))
+    factor = jnp.clip(factor, 1 / line.stride, jnp.minimum(line.stride, seen.growth))
+    factor = jnp.where(shrinks, line.stride**-0.5, jnp.nan_to_num(factor, nan=2))
+    factor = jnp.where(turns, jnp.where(ended(Side.ODD), -_FARTHER, -1), factor)
+
+    first = LineTest(0, stride, is_combined, side, own, miss, is_kinked, miss, gain)  # pyright: ignore[reportArgumentType]
+    same = line._replace(
+        probes=line.probes + 1,
+        stride=jnp.where(shrinks, line.stride**0.5, line.stride),
+        is_combined=is_combined,
+        gain=gain,
+    )
+    new = xla.select(turns, first, same)
+    new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
+    jump = jnp.where(began(Side.ODD) & ended(Side.CURVED), abs(line.miss), 0)
+    return new, Conclusion(is_done, factor, turns & ended(Side.FLAT), is_measured, finding, jump)

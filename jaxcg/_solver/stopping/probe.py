@@ -1,0 +1,76 @@
+"""A probe is one call near the tested point. This is what it shows, and how finely f resolves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import tree
+from jaxcg._base.tree import Scalar, Vector
+from jaxcg._solver.descent.trial import Trial
+from jaxcg._solver.stopping.position import Position
+
+# A probe is to change f by this many times its resolution. Where that would be much of f, the
+# second factor must do.
+CLEAR, _BARELY_CLEAR = 1000, 128
+# A fall of this part of f is worth having, whatever the noise. An ODE fit has jumps of 1e-2.
+WORTH = 3e-3
+
+
+def stride(eps: float) -> float:
+    """The most by which a probe is longer than the last. So none goes far beyond a response."""
+    return eps ** (-1 / 3)
+
+
+class Probe(NamedTuple):
+    """A move s, which changed the gradient by y. Values are in the unit of the gradient."""
+
+    s: Vector
+    y: Vector
+    # g·s, y·s and the change in f.
+    slope: Scalar
+    turn: Scalar
+    rise: Scalar
+
+    @staticmethod
+    def of(at: Position, trial: Trial) -> "Probe":
+        s, y = tree.subtract(tree.widen(trial.x), tree.widen(at.x)), tree.subtract(trial.g, at.g)
+        rise = jnp.where(jnp.isfinite(trial.f), at.in_unit(trial.f - at.f), jnp.nan)
+        return Probe(s, y, tree.dot(at.g, s), tree.dot(y, s), rise)
+
+    @property
+    def miss(self) -> Scalar:
+        """The part of the rise that the slopes do not explain. A quadratic has none."""
+        return self.rise - self.slope - self.turn / 2
+
+    @property
+    def is_finite(self) -> Scalar:
+        return jnp.isfinite(self.miss)
+
+
+class Resolution(NamedTuple):
+    """The least change in f that means anything, as the shortest probe shows it."""
+
+    # The change that rounding x makes, and the noise in the value.
+    of_x: Scalar
+    noise: Scalar
+
+    @staticmethod
+    def of(at: Position, probe: Probe, units: float) -> "Resolution":
+        """From a probe of so many rounding `units`."""
+        drop = tree.total([abs(a * b) for a, b in zip(at.g, probe.s, strict=True)])
+        # Along a convex line the slopes foretell the value to within half of the turn.
+        excess = abs(probe.miss) - abs(probe.turn) / 2 - at.in_unit(at.rounding)
+        # A constant in f is left out, since the slopes see through it.
+        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude))
+        of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
+        return Resolution(of_x, jnp.fmax(excess, at.in_unit(at.eps * at.size)))
+
+    @property
+    def total(self) -> Scalar:
+        return self.of_x + self.noise
+
+    def wanted(self, at: Position) -> Scalar:
+        """The y·s that a probe should have."""
+        much, info = at.in_unit(WORTH * at.magnitude), jnp.finfo(self.noise.dtype)
+        of_noise = jnp.clip(much, _BARELY_CLEAR * self.noise, CLEAR * self.noise)
+        return jnp.maximum(CLEAR * self.of_x + of_noise, float(info.tiny / info.eps))

@@ -1,0 +1,121 @@
+"""Noticing that a variable runs away, because the minimum lies at infinity or there is none.
+
+On the way to a minimum, the steps shrink as their gains do. A variable runs away if the steps keep
+their length and their direction while the gains fade to nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base.codes import code
+from jaxcg._base.tree import Scalar, Vector
+from jaxcg._solver.causes import Cause
+from jaxcg._solver.stopping.position import LastStep, Position
+from jaxcg._solver.stopping.probe import Probe, Resolution
+from jaxcg.search._noise import rounding
+
+# A step keeps the pace if it has this part of the run's length, and this cosine with the last.
+_PACE, _ALIGNED = 1 / 3, 0.5
+# So many such steps make a run. A Gaussian process in float32 takes four on its way.
+_MANY = 7
+# Its gains must have faded to this part. Towards a minimum of eighth order, the pace is lost first.
+_FADED = 1e-4
+# A run is spent when its steps gain less than this part of f. Rounding ruins a negative binomial
+# likelihood soon after. Its values are checked from the second part on.
+_SPENT, _FAR = 1.5e-7, 1e-4
+# The steepest recent slope fades by this factor in each step.
+_FADE = 0.9
+
+
+class Runaway(NamedTuple):
+    """A run of steps that keep their pace, in each of which f fell about as its slope promised."""
+
+    steps: Scalar
+    length: Scalar
+    # The most that the slope promised for one of them, and what it promised for the last.
+    most: Scalar
+    promised: Scalar
+    # The trials since they began whose values were too good to be true.
+    doubts: Scalar
+
+    @property
+    def is_under_way(self) -> Scalar:
+        return self.steps >= _MANY
+
+    def is_spent(self, at: Position) -> Scalar:
+        # Where f itself falls towards zero, the run must end before its slope underflows.
+        zero = at.least_size * at.eps**0.25 + jnp.finfo(at.f.dtype).tiny / at.eps * at.fall
+        slight = _SPENT * at.size + rounding(at.size, at.eps) + zero
+        return self.is_under_way & (self.promised < jnp.minimum(slight, _FADED * self.most))
+
+    def is_far(self, at: Position) -> Scalar:
+        """Whether it has gone so far that its values should be checked."""
+        return at.exact & self.is_under_way & (self.promised < _FAR * at.size)
+
+
+def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Scalar]:
+    """The record after a step, and whether the run is spent."""
+    keeps = (step.length > _PACE * old.length) & (step.cosine > _ALIGNED)
+    # One long step must not set a pace that the others cannot keep.
+    length = jnp.maximum(old.length, jnp.sqrt(old.length) * jnp.sqrt(step.length))
+    most = jnp.maximum(old.most, step.promised)
+    longer = Runaway(old.steps + 1, length, most, step.promised, old.doubts)
+    # One step of another kind may only correct the other variables, as in a collapsing mixture. So
+    # it halves the count, and does not end the run.
+    shorter = old._replace(steps=old.steps // 2, doubts=0 * old.doubts)
+    anew = Runaway(0 * old.steps, step.length, step.promised, step.promised, 0 * old.doubts)
+    new = xla.select(keeps, longer, xla.select(old.steps > 1, shorter, anew))
+    # A convex function falls by no more than its slope promised. A negative binomial likelihood
+    # falls by more, once rounding has ruined it.
+    is_sound = (step.fall > rounding(at.size, at.eps)) & (step.fall <= step.promised)
+    new = xla.select(is_sound | (~keeps & (step.length > 0)), new, old)
+    return new, keeps & old._replace(promised=step.promised).is_spent(at)
+
+
+def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
+    """Whether a trial falls by more than its slopes allow, and by more than the last step did.
+
+    Far out, rounding often ruins a formula: (1 + r / a) ** -a is an example.
+    """
+    allowed = 2 * jnp.maximum(abs(trial.slope), abs(trial.slope + trial.turn))
+    return trial.is_finite & (-trial.rise > jnp.maximum(allowed, at.in_unit(run.promised)))
+
+
+def is_funnel(resolution: Resolution, at: Position) -> Scalar:
+    """Whether f has become so steep while it fell that one rounding of x matters.
+
+    That happens in a centred hierarchical model whose variance shrinks to zero.
+    """
+    blur = at.as_value(resolution.of_x)
+    at_first = (at.eps * at.progress.x_norm * at.progress.g_start).astype(blur.dtype)
+    has_steepened = blur > at.eps**-0.25 * at_first
+    # Without the last, a solve that starts at a minimum of zero would look like a funnel.
+    return has_steepened & (blur > at.eps**0.5 * at.height) & (at.fall > blur / 100)
+
+
+def steepening(g_high: Scalar, at: Position) -> tuple[Scalar, Scalar]:
+    """The new `g_high`, and whether it has far outgrown both the first slope and the mean one.
+
+    That is the sign of a funnel for a descent that cannot go far enough to probe one.
+    """
+    g_high = jnp.maximum(_FADE * g_high, at.g_norm)
+    mean = tree.ratio(at.height.astype(g_high.dtype), at.progress.x_norm, jnp.inf)
+    return g_high, g_high > at.eps**-0.25 * jnp.maximum(at.progress.g_start, mean)
+
+
+def culprit(cause: Scalar, x: Vector, g: Vector, d: Vector, fall: Scalar) -> Vector:
+    """A vector whose largest entry marks the variable that runs away."""
+
+    def score(x: Array, g: Array, d: Array) -> Array:
+        # In a funnel the others are far too steep, or too level, to account for the fall.
+        share = abs(x * g) / fall.astype(g.real.dtype)
+        # Its own slope can be level by chance, so it also counts that it has gone far.
+        in_funnel = jnp.log1p(abs(x)) * jnp.minimum(share, 1 / share) ** 0.25
+        return jnp.where(cause == code(Cause.FUNNEL), in_funnel, abs(d))
+
+    x = tree.widen(x)
+    return list(map(score, x, g, xla.select(tree.max_norm(d) > 0, d, x)))

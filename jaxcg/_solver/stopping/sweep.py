@@ -1,0 +1,173 @@
+"""All the probes of one point: first for the variables' scales, then along each direction."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import _xla as xla
+from jaxcg._base import tree
+from jaxcg._base.box import Box, clipped
+from jaxcg._base.codes import code
+from jaxcg._base.tree import Scalar, Vector
+from jaxcg._solver.stopping import directions, line, scales
+from jaxcg._solver.stopping.directions import Conjugate, Recurrence, Rows
+from jaxcg._solver.stopping.line import Finding, LineTest, Reading
+from jaxcg._solver.stopping.position import Position
+from jaxcg._solver.stopping.probe import Probe, Resolution, stride
+from jaxcg._solver.stopping.scales import Scaling
+
+# A probe may be so long that rounding its move alone changes f by this part.
+_LONGEST = 3e-4
+
+
+class Sweep(NamedTuple):
+    """What the probes have shown so far. Values are in the unit of the gradient."""
+
+    scaling: Scaling
+    is_scaled: Scalar
+    resolution: Resolution
+    scales: Vector
+    directions: Rows | Recurrence
+    line: LineTest
+    # Where the next probe goes, unless it is the first.
+    move: Vector
+    # The fall that is left, and Newton's step, which would make it.
+    left: Scalar
+    step: Vector
+    # The largest jump in the value that a probe has met.
+    jump: Scalar
+    finding: Scalar
+    # The place of a variable that lies on a plateau.
+    variable: Scalar
+
+    @staticmethod
+    def blank(g: Vector) -> "Sweep":
+        zero, none = jnp.zeros((), tree.scalar_dtype(g)), jnp.zeros((), jnp.int32)
+        zeros, no = tree.zeros_like(g), none > 0
+        first = Scaling(none, none, no), no, Resolution(zero, zero), [abs(a) for a in zeros]
+        rest = zeros, zero, zeros, zero, none, none
+        return Sweep(*first, directions.start(g), LineTest.start(zero), *rest)
+
+    def opened(self) -> "Sweep":
+        """The sweep before its first probe. That writes over the rest."""
+        no = self.is_scaled & False
+        return self._replace(scaling=Scaling(0 * self.finding, 0 * self.finding, no), is_scaled=no)
+
+    def next_move(self, at: Position) -> Vector:
+        return xla.select(self.scaling.probes == 0, scales.first_move(at), self.move)
+
+    def point(self, at: Position, box: Box | None) -> Vector:
+        move = self.next_move(at)
+        if box is None:
+            return tree.add_scaled(at.x, 1.0, move)
+        # The slope against a bound would pass for the rounding of x, so the first probe avoids it.
+        inward = box.inward(at.x, at.g, tree.add_scaled(at.x, 1.0, move), self.scaling.probes > 0)
+        along = tree.add_scaled(at.x, self._part_in_bounds(at, box), move)
+        return clipped(box, xla.select(self.is_scaled, along, inward))
+
+    def after_probe(
+        self, at: Position, box: Box | None, probe: Probe, supplied: bool
+    ) -> tuple["Sweep", Scalar, Scalar, Scalar]:
+        """The sweep, whether it is over, the error in the probe's value, and whether it is concave."""
+        along = lambda: self._along_a_line(at, box, probe, supplied)
+        scaling = lambda: self._scaling(at, box, probe)
+        new, last, goes_on, blur, finding = xla.branch(self.is_scaled, along, scaling, at.x)
+        wanted = new.resolution.wanted(at)
+        basis, move, is_over = new.directions.following(at, box, new.scales, last, wanted)
+        first = LineTest.start(jnp.full_like(wanted, stride(at.eps)))
+        basis, move, test = xla.select(
+            goes_on, (basis, move, first), (new.directions, new.move, new.line)
+        )
+        # Downhill first. A variable that has no slope must not point out of its bounds.
+        slope, is_blocked = tree.dot(at.g, move), box is not None and box.room(at.x, move) == 0
+        is_uphill = (slope > 0) | ((slope == 0) & is_blocked)
+        turns = new.is_scaled & (test.first == code(line.Side.OPEN)) & is_uphill
+        move = tree.scale(jnp.where(turns, -1, 1), move)
+        is_over = (goes_on & is_over) | (finding >= code(Finding.SADDLE))
+        new = new._replace(directions=basis, move=move, line=test)
+        return new, is_over, blur, finding == code(Finding.SADDLE)
+
+    def _scaling(self, at: Position, box: Box | None, probe: Probe) -> tuple:
+        is_shortest, zero = self.scaling.responses == 0, 0 * self.left
+        resolution = xla.select(
+            is_shortest, Resolution.of(at, probe, scales.UNITS), self.resolution
+        )
+        wanted = resolution.wanted(at)
+        scaling, move, found, is_scaled = scales.after_probe(
+            self.scaling, at, box, self.next_move(at), probe, wanted
+        )
+        basis, found = self.directions.opened(at, box, found, wanted)
+        step, none = tree.zeros_like(move), 0 * self.finding
+        new = Sweep(
+            scaling,
+            is_scaled,
+            resolution,
+            found,
+            basis,
+            self.line,
+            move,
+            zero,
+            step,
+            zero,
+            none,
+            none,
+        )
+        return new, step, is_scaled, zero, none
+
+    def _along_a_line(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
+        part = 1.0 + 0 * self.left if box is None else self._part_in_bounds(at, box)
+        # An entry that rounding has swallowed must grow with the rest.
+        meant = tree.scale(part, self.move)
+        s = [jnp.where(a == 0, b, a) for a, b in zip(probe.s, meant, strict=True)]
+        found: Conjugate = self.directions.conjugate(
+            probe, probe.s if self.directions.is_clipped else s
+        )
+        curvature, slope = probe.turn - found.coupling, self.directions.slope(at, found.d)
+        blur, growth = self._blur(at, probe)
+        wanted = self.resolution.wanted(at)
+        seen = Reading(probe, slope, curvature, found.coupling, blur, growth, part < 1)
+        noise = 4 * self.resolution.total + at.in_unit(at.rounding)
+        test, end = line.after_probe(self.line, seen, wanted, noise, stride(at.eps), supplied)
+
+        takes = end.is_done & end.is_measured
+        basis = self.directions.with_direction(
+            self.scales, found.d, probe.y, curvature, end.is_done, takes
+        )
+        is_plateau = end.finding == code(Finding.PLATEAU)
+        finding = jnp.where(is_plateau & ~self.directions.may_show_a_plateau, 0, end.finding)
+        # A move that met a wall, a bound or a sharp bend says little about the other directions.
+        is_sound = probe.is_finite & (part == 1)
+        move = xla.select(is_sound, s if self.directions.is_clipped else found.d, self.move)
+        again = self.directions.first_move(at, self.scales, wanted, self.move)
+        newton = tree.add_scaled(self.step, -slope / abs(curvature), found.d)
+        new = self._replace(
+            directions=basis,
+            line=test,
+            move=tree.scale(end.factor, xla.select(end.starts_again, again, move)),
+            left=self.left + jnp.where(end.is_done, test.gain, 0),
+            step=xla.select(takes, newton, self.step),
+            jump=jnp.maximum(self.jump, end.jump),
+            finding=jnp.maximum(self.finding, finding),
+            variable=jnp.where(is_plateau, tree.place_of_largest(self.move), self.variable),
+        )
+        return new, found.d, end.is_done, blur, finding
+
+    def _part_in_bounds(self, at: Position, box: Box) -> Scalar:
+        if self.directions.is_clipped:
+            return 1.0 + 0 * self.left
+        return jnp.minimum(box.room(at.x, self.move), 1)
+
+    def _blur(self, at: Position, probe: Probe) -> tuple[Scalar, Scalar]:
+        """The error that rounding makes in a probe, and the factor by which it may yet grow.
+
+        A move along a symmetry or a narrow valley is long beside the scales of its variables. Its
+        own rounding then changes f, and the noise in the slopes counts over its whole length.
+        """
+        pairs = list(zip(probe.s, at.g, self.scales, strict=True))
+        length = tree.length([tree.ratio(abs(s), t) for s, _, t in pairs])
+        # The slopes are no noisier than they are large, nor than the terms that add up to f.
+        slopes = tree.length([abs(g) * t for _, g, t in pairs])
+        of_terms = jnp.sqrt(at.eps * (self.resolution.noise + at.in_unit(at.eps * abs(at.f))))
+        noise = jnp.clip(slopes, jnp.sqrt(at.eps * self.resolution.noise), of_terms)
+        most = jnp.maximum(_LONGEST * at.in_unit(at.magnitude), self.resolution.wanted(at))
+        return length * noise + (at.eps * length) ** 2, jnp.sqrt(most) / (at.eps * length)

@@ -1,0 +1,1 @@
+"""What users have stored: states, their migrations, and the paths in old pickles."""

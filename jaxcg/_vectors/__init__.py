@@ -1,1 +1,0 @@
-"""Vectors held as lists of arrays: their algebra, their unit and their layout."""

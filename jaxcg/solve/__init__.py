@@ -1,1 +1,0 @@
-"""`minimize` and `minimize_many`. Nothing here is public by this path."""

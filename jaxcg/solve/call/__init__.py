@@ -1,1 +1,0 @@
-"""From the user's arguments to a compiled program."""

@@ -1,1 +1,0 @@
-"""Constraints and manifolds, as rounds of the solve that has only bounds."""

@@ -1,1 +1,0 @@
-"""History, callback and progress."""

@@ -1,0 +1,76 @@
+"""Ctrl-C, and the slices that make room for it."""
+
+import signal
+import threading
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Status
+from jaxcg._drivers import slices
+from jaxcg._drivers.batch.plain import cores
+from tests.common import rosenbrock
+
+START = np.full(3000, -1.0)
+
+
+def interrupted(solve):
+    """The result that Ctrl-C hands over from `solve(maxiter)`, which would never end."""
+    solve(1)
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(10**9)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return caught.value.result
+
+
+@pytest.fixture(autouse=True)
+def python_handles_ctrl_c():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("driver")
+def test_ctrl_c_stops_a_solve_and_loses_no_work():
+    def solve(maxiter, resume=None):
+        options = {"method": "hz", "gtol": 0.0, "progress": True, "resume": resume}
+        return jaxcg.minimize(rosenbrock, np.tile(START, 20), maxiter=maxiter, **options)
+
+    result = interrupted(solve)
+    assert result.status == Status.STOPPED and "Ctrl-C" in result.message
+    assert result.fun == pytest.approx(rosenbrock(result.x))
+    np.testing.assert_array_equal(solve(5, result.state).x, solve(int(result.nit) + 5).x)
+
+
+def test_ctrl_c_stops_a_batch_with_a_result_for_each_problem():
+    x0s = np.tile(START, (2 * cores() + 1, 10))
+    results = interrupted(
+        lambda most: jaxcg.minimize_many(rosenbrock, x0s, in_flight=2, method="hz", maxiter=most)
+    )
+    assert (results.status == Status.STOPPED).all() and results.nit[-1] == 0
+    np.testing.assert_allclose(results.fun, jax.vmap(rosenbrock)(results.x))
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("accelerator")
+def test_the_length_of_a_slice_changes_nothing(monkeypatch):
+    def solve():
+        return jaxcg.minimize(rosenbrock, START, maxiter=40, history=True)
+
+    whole = solve()
+    monkeypatch.setattr(slices, "_SECONDS", 1e-9)
+    solve()
+    chex.assert_trees_all_equal(solve(), whole)
+
+
+def test_a_solve_runs_in_another_thread():
+    results = []
+    thread = threading.Thread(target=lambda: results.append(jaxcg.minimize(rosenbrock, [0, 0])))
+    thread.start()
+    thread.join()
+    assert results[0].success
