@@ -65,6 +65,7 @@ stiff: $(VENV)/with-benchmarks
 defaults: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.defaults $(ARGS)
 	$(BIN)/python -m benchmarks.invariance
+	$(BIN)/python -m benchmarks.raw
 
 models: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.models $(ARGS)

@@ -33,11 +33,12 @@ MODELS = {
 
 
 class Case(NamedTuple):
-    """The model's variables are `origin + x / unit`. The data miss the model by `misfit`."""
+    """The model's variables are `origin + mixture @ (x / unit)`. The data miss the model by `misfit`."""
 
     start: np.ndarray
     unit: np.ndarray = np.ones(5)
     origin: np.ndarray = np.zeros(5)
+    mixture: np.ndarray = np.eye(5)
     answer: np.ndarray = ANSWER
     misfit: float = 0.3
     scale: float = 1.0
@@ -55,6 +56,12 @@ def _correction(random, digits, **more):
     return {"start": origin, "origin": origin, **more}
 
 
+def _mixed(random, digits):
+    """A matrix whose condition number is up to 200 in float32, and 2e5 in float64."""
+    U, V = (np.linalg.qr(random.normal(size=(5, 5)))[0] for _ in range(2))
+    return {"mixture": U * np.logspace(0, -random.uniform(0, digits / 3), 5) @ V}
+
+
 FAMILIES = {
     "as written": lambda r, digits: {},
     "f scaled": lambda r, digits: {"scale": 10 ** r.uniform(-12, 12)},
@@ -66,6 +73,10 @@ FAMILIES = {
     "units to 1e±3": lambda r, digits: {"unit": 10 ** r.uniform(-3, 3, 5)},
     "units to 1e±10": lambda r, digits: {"unit": 10 ** r.uniform(-10, 10, 5)},
     "a far origin": lambda r, digits: {"origin": 10 ** r.uniform(0, digits / 3) * r.normal(size=5)},
+    "a very far origin": lambda r, digits: {
+        "origin": 10 ** r.uniform(digits / 3, 4 if digits < 10 else 11) * r.uniform(-1, 1, 5)
+    },
+    "mixed variables": _mixed,
     "a correction from zero": _correction,
     "the same, down to zero": functools.partial(_correction, misfit=0.0),
 }
@@ -76,12 +87,16 @@ CONSTRAINED = {
 }
 
 
+def variables(x, case):
+    return case.origin + case.mixture @ (x / case.unit)
+
+
 def load(u, case):
     return u[0] + case.mixing * jnp.sum(u[1:] + u[1:] ** 2 / 4)
 
 
 def loads(x, case):
-    return case.limit_unit * load(case.origin + x / case.unit, case) * jnp.array([1, case.repeats])
+    return case.limit_unit * load(variables(x, case), case) * jnp.array([1, case.repeats])
 
 
 @functools.cache
@@ -97,7 +112,7 @@ def objective(model, is_constrained=False):
 
     def fun(x, case):
         data = MODELS[model](case.answer) + case.misfit * unexplained
-        u = case.origin + x / case.unit
+        u = variables(x, case)
         r, gain = MODELS[model](u) - data, load(u, case) - load(case.answer, case)
         return case.scale * (r @ r - is_constrained * case.price * gain) + case.constant
 
@@ -114,14 +129,17 @@ def cases(family, count, dtype):
 
 def outcome(fun, case, setting):
     """With bounds, the first variable starts near one and none holds at the answer."""
-    place, options = lambda u: (u - case.origin) * case.unit, {}
+    place = lambda u: np.linalg.solve(case.mixture, u - case.origin) * case.unit
+    options, room = {}, np.array([0.3, 2, 2, 2, 2], case.unit.dtype) * case.unit
     if setting == "bounds":
-        options["bounds"] = jaxcg.Bounds(place(case.answer - [0.3, 2, 2, 2, 2]), None)
+        lower = np.minimum(place(case.answer) - room, place(case.start))
+        options["bounds"] = jaxcg.Bounds(lower, None)
     if setting == "a constraint":
         options["constraints"] = jaxcg.Constraint(loads, upper=loads(place(case.answer), case))
     result = jaxcg.minimize(fun, place(case.start), (case,), **options)
-    error = abs(case.origin + np.asarray(result.x) / case.unit - case.answer).max()
-    is_right = error < 3 * np.finfo(case.unit.dtype).eps ** 0.5
+    error = abs(variables(np.asarray(result.x, float), case) - case.answer).max()
+    eps = np.finfo(case.unit.dtype).eps
+    is_right = error < 3 * eps**0.5 + 16 * eps * abs(result.x / case.unit).max()
     return "failed" if not result.success else "right" if is_right else "wrong"
 
 

@@ -36,34 +36,32 @@ PUBLIC = {
     jaxcg.study: """Problem Run Solver compare cutest diagnostics ivan_lajan load pairwise
         plot_convergence plot_profile profile scalable""",
 }
-LAYERS = [
-    "_xla _vectors _checks _codes _differences _parametric step",
-    "beta",
-    "search",
-    "_bounds _constraints manifolds",
-    "restart precondition",
-    "methods",
-    "_extras direction",
-    "transforms",
-    "solve",
-    "_errors scipy typing",
-]
-SOLVE_LAYERS = [
-    "causes",
-    "messages",
-    "result",
-    "tracing",
-    "descent",
-    "stopping",
-    "reporting",
-    "implicit",
-    "loop",
-    "domain",
-    "call",
-    "drivers",
-    "many",
-    "minimize batch monitor __init__",
-]
+# For each package, its parts in rows. A part imports only from its own row and the rows above.
+LAYERS = {
+    "jaxcg": [
+        "_base",
+        "beta search manifolds",
+        "restart precondition",
+        "methods",
+        "_solver",
+        "transforms _tracing",
+        "_stored _sensitivity",
+        "_constrained",
+        "_drivers",
+        "_api",
+        "scipy typing",
+        "study __init__",
+    ],
+    "jaxcg._solver": [
+        "causes function extras path",
+        "direction messages",
+        "result",
+        "descent",
+        "stopping monitor",
+        "ending landing resuming trip",
+        "loop __init__",
+    ],
+}
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
@@ -97,12 +95,25 @@ def test_the_codes_that_users_store_keep_their_values():
     ]
 
 
-@pytest.mark.parametrize(("package", "layers"), [("jaxcg", LAYERS), ("jaxcg.solve", SOLVE_LAYERS)])
-def test_a_module_imports_nothing_from_a_later_layer(package, layers):
-    layer = {name: i for i, names in enumerate(layers) for name in names.split()}
+def test_no_two_classes_have_one_name():
+    sources = [path.read_text() for path in Path(jaxcg.__file__).parent.rglob("*.py")]
+    names = re.findall(r"^class (\w+)", "\n".join(sources), re.MULTILINE)
+    assert len(names) > 100 and not {name for name in names if names.count(name) > 1}
+
+
+def test_whatever_is_not_public_begins_with_an_underscore():
+    top = Path(jaxcg.__file__).parent
+    names = {path.stem for path in [*top.glob("*.py"), *(a.parent for a in top.glob("*/*.py"))]}
+    public = {name for name in names if not name.startswith("_")}
+    assert public == {module.__name__[6:] for module in PUBLIC if module != jaxcg} | {"transforms"}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_module_imports_nothing_from_a_later_layer(package):
+    layer = {name: i for i, names in enumerate(LAYERS[package]) for name in names.split()}
     top, prefix = Path(jaxcg.__file__).parent, package.split(".")
     root = top.joinpath(*prefix[1:])
-    for path in set(root.rglob("*.py")) - {top / "__init__.py", *top.glob("study/*")}:
+    for path in root.rglob("*.py"):
         own = layer[path.relative_to(root).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith(package):

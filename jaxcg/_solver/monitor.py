@@ -14,7 +14,7 @@ from jaxcg._base.tree import Scalar, Vector
 from jaxcg._solver.descent.state import State
 from jaxcg._solver.descent.trial import Event
 from jaxcg._solver.result import History
-from jaxcg._tracing.objective import Objective
+from jaxcg._solver.function import Minimand
 
 # The most bytes of a history. A larger one is surely a mistake.
 _MOST_HISTORY_BYTES = 2 * 2**30
@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
 @dataclass
 class Monitor:
-    objective: Objective
+    objective: Minimand
     callback: Any
     rows: int | None
     bar: Any

@@ -79,7 +79,7 @@ def position(parts: Parts, state: State) -> Position:
     tiny = max(float(jnp.finfo(a.dtype).tiny) for a in tree.widen(state.x))
     exhausted = is_exhausted(state.progress, state.g_norm, state.nit, tiny)
     point = (state.x, state.f, state.direction.g, state.unit, state.g_norm, state.best.f)
-    counts = state.nit, parts.direction.size
+    counts = state.nit, state.nfev, parts.direction.size
     return Position(*point, state.exact, exhausted, *counts, parts.objective.eps, state.progress)
 
 

@@ -27,8 +27,8 @@ class Measuring(LineSearch):
 
     def start(self, previous: SearchState, line: Line) -> SearchState:
         state = self.inner.start(previous, line)
-        alpha, stage = jnp.where(line.cold, line.shortest, state.alpha), _TRIALS * line.cold
-        return state._replace(alpha=alpha, stage=stage.astype(np.int32))
+        alpha = jnp.where(line.cold, line.shortest, state.alpha)
+        return state._replace(alpha=alpha, stage=jnp.where(line.cold, _TRIALS, 0))
 
     def update(self, state: SearchState, trial: Point, descent: Scalar | None) -> SearchState:
         eps, change = float(jnp.finfo(trial.alpha.dtype).eps), abs(trial.slope - state.slope)

@@ -12,7 +12,7 @@ import jaxcg
 from jaxcg._solver.descent import searching, state
 from jaxcg._solver.descent.progress import Obstacle
 from jaxcg._solver.descent.stepping import Parts
-from jaxcg._solver.descent.trial import Answer, Trial
+from jaxcg._solver.descent.trial import Advice, Trial
 from jaxcg._solver.direction import Direction
 from tests.common import bowl, spd
 
@@ -37,18 +37,18 @@ def parts(index):
 
 
 @jax.jit
-def trip(index, before, answer, point):
-    x = [jnp.where(answer.is_foreign, point, searching.next_point(before, YES, ~YES)[0])]
+def trip(index, before, advice, point):
+    x = [jnp.where(advice.is_probe, point, searching.next_point(before, YES, ~YES)[0])]
     trial = Trial(x, *parts(index).objective.evaluate(x)[:2], before.unit, [])
-    return searching.advance(parts(index), before, trial, answer._replace(scales=x), YES, ~YES)[0]
+    return searching.advance(parts(index), before, trial, advice, YES, ~YES)[0]
 
 
 @functools.cache
 def stalled(name):
     index = list(SHAPES).index(name)
-    now = state.start([jnp.ones(3)], parts(index).objective, parts(index).direction)
+    now = state.start([jnp.ones(3)], parts(index).objective, parts(index).direction, True)
     for _ in range(300):
-        now = trip(index, now, Answer(), np.zeros(3))
+        now = trip(index, now, Advice(), np.zeros(3))
         if now.progress.settled >= 1:
             return now
     raise AssertionError("The descent never stalled.")
@@ -66,16 +66,15 @@ def test_it_records_what_stood_in_its_way(name, obstacle):
     assert stalled(name).x[0][0] == pytest.approx(2, abs=0.05)
 
 
-def test_a_foreign_trial_costs_a_call_and_changes_nothing_else():
+def test_a_probe_costs_a_call_and_changes_nothing_else():
     before = stalled("bowl")
-    after = trip(0, before, Answer(is_foreign=YES), np.full(3, 5.0))
+    after = trip(0, before, Advice(is_probe=YES), np.full(3, 5.0))
     assert after.nfev == before.nfev + 1
     jax.tree.map(np.testing.assert_array_equal, after._replace(nfev=before.nfev), before)
 
 
-def test_after_a_jump_it_starts_again_and_keeps_the_point_that_it_left():
-    before = stalled("bowl")
-    after = trip(0, before, Answer(YES, YES, 0.1), np.full(3, 5.0))
+def test_it_starts_again_from_a_probe_that_it_is_told_to_take():
+    before, advice = stalled("bowl"), Advice(YES, -np.inf, restarts=YES, returns=YES)
+    after = trip(0, trip(0, before, advice, np.full(3, 5.0)), Advice(), np.zeros(3))
     np.testing.assert_array_equal(after.x[0], 5)
-    np.testing.assert_array_equal(after.best.x[0], before.x[0])
-    assert after.progress.settled == 0 and after.direction.slope < 0
+    assert after.nit == before.nit + 1 and after.progress.settled == 0 and after.direction.slope < 0

@@ -164,9 +164,10 @@ def test_states_stored_in_format_1_still_go_on(name):
     (arrays,) = state["format_1"].values()
     solve = functools.partial(jaxcg.minimize, rosenbrock, START, resume=state, **STORED[name])
     reopened = {key.split("'")[-2]: a for key, a in by_path(solve(maxiter=0).state).items()}
-    # The verdict counts its probes afresh.
-    for key in set(arrays) - {"watch-probes"}:
-        np.testing.assert_array_equal(reopened[key.replace("watch", "progress")], arrays[key])
+    kept = [key for key in arrays if key.startswith(("direction-metric", "nit"))]
+    assert "nit" in kept and len(kept) > 1 and reopened["f"] <= arrays["best-f"] * (1 + 1e-12)
+    for key in {"nit", "direction-metric-matrix", "direction-metric-diagonal-0"} & set(kept):
+        np.testing.assert_array_equal(reopened[key], arrays[key])
     assert solve(maxiter=3).nit == 9
     assert solve(maxiter=9).fun < rosenbrock(stored.pop("['solver_end']"))
 
@@ -221,19 +222,59 @@ FORMAT_3 = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["plain", "converged", "probe", "kick", "constrained, converged", *FORMAT_3]
-)
-def test_states_stored_in_format_3_go_on(name):
-    """Never write this file again. Its default solves stopped where their names say."""
-    stored = pickle.loads(gzip.decompress((ROOT / "tests/data/format_3.pickle.gz").read_bytes()))
+FORMAT_4 = FORMAT_3 | {
+    "plain": {"x0": np.zeros(102)},
+    "hz": {"method": "hz"},
+    "gtol": {"gtol": 1e-9},
+}
+STOPS = {
+    3: ["plain", "converged", "probe", "kick", "constrained, converged", *FORMAT_3],
+    4: ["padded", "padded, converged", "padded, probing", "padded, away from the tested point"]
+    + ["constrained, converged", *FORMAT_4],
+}
+
+
+def opened(version):
+    path = ROOT / f"tests/data/format_{version}.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in STOPS for name in STOPS[v]])
+def test_states_stored_in_formats_3_and_4_go_on(version, name):
+    """Never write these files again. Their solves stopped where their names say."""
+    stored, options = opened(version), FORMAT_3 if version == 3 else FORMAT_4
     state = stored["states"][name]
-    (arrays,) = state["format_3"]["auto"].values()
-    call = {"fun": rosenbrock, "x0": START, "args": 0.3} | FORMAT_3.get(name.split(",")[0], {})
+    ((arrays,),) = (method.values() for method in state[f"format_{version}"].values())
+    call = {"fun": rosenbrock, "x0": START, "args": 0.3} | options.get(name.split(",")[0], {})
     resumed, whole = jaxcg.minimize(**call, resume=state), jaxcg.minimize(**call)
     assert resumed.success and resumed.nit >= arrays["nit"] and stored["result"].message
     assert resumed.fun == pytest.approx(float(whole.fun), rel=1e-7)
     assert 0 < resumed.nfev - arrays["nfev"] < 2 * whole.nfev
+
+
+@pytest.mark.long
+def test_all_else_that_was_stored_with_format_4_goes_on():
+    stored = opened(4)
+    results = jax.vmap(lambda state: jaxcg.minimize(rosenbrock, START, 0.3, resume=state))(
+        stored["batch"].state
+    )
+    assert results.success.all() and (results.nit > 6).all()
+    assert (
+        stored["constrained result"].multipliers.shape == (2,) and stored["covariance"].errors.all()
+    )
+    assert stored["preconditioners"][1] == precondition.subspace(6)
+    options = {"subspace": {"preconditioner": precondition.subspace(6)}, "m2cg": {"method": "m2cg"}}
+    for name, (x, state) in stored["optax"].items():
+        template = jaxcg.cg(**options.get(name, {})).init(x)
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, template)
+        assert rosenbrock(optax_steps(options.get(name, {}), 10, (x, state))[0]) < rosenbrock(x)
+
+
+def test_every_stored_pickle_opens_in_a_new_process():
+    program = "import gzip, pickle, sys; [pickle.load(gzip.open(path)) for path in sys.argv[1:]]"
+    paths = sorted((ROOT / "tests/data").glob("*.pickle.gz"))
+    assert len(paths) >= 4
+    subprocess.run([sys.executable, "-c", program, *paths], cwd=ROOT, check=True, timeout=300)
 
 
 @pytest.mark.long

@@ -11,7 +11,7 @@ from jaxcg._base.codes import code, first_of
 from jaxcg._base.tree import PyTree, Scalar, Vector
 from jaxcg._solver.descent import progress
 from jaxcg._solver.direction import Direction, DirectionState
-from jaxcg._tracing.objective import Objective
+from jaxcg._solver.function import Minimand
 from jaxcg.search._machine import SearchState, blank
 
 
@@ -101,7 +101,7 @@ class State(NamedTuple):
         return self._replace(phase=phase, search=search)
 
 
-def start(x: Vector, objective: Objective, direction: Direction, is_careful: bool) -> State:
+def start(x: Vector, objective: Minimand, direction: Direction, is_careful: bool) -> State:
     dtype, zero = direction.dtype, jnp.zeros((), jnp.int32)
     x = clipped(direction.box, x)
     norm = tree.max_norm(x)

@@ -17,7 +17,7 @@ from jaxcg._solver.descent.progress import FORGET_AFTER, Obstacle, Progress, aft
 from jaxcg._solver.descent.state import Phase, State
 from jaxcg._solver.descent.trial import Advice, Event, Seen, Trial
 from jaxcg._solver.direction import Direction, DirectionState, Move, Turn
-from jaxcg._tracing.objective import Objective
+from jaxcg._solver.function import Minimand
 from jaxcg.precondition._metric import Identity
 from jaxcg.search import _line
 from jaxcg.search._machine import Line, LineSearch, Point
@@ -31,7 +31,7 @@ _BOLDER = 30
 class Parts:
     """What a descent is made of."""
 
-    objective: Objective
+    objective: Minimand
     direction: Direction
     search: LineSearch
     # Whether it goes on to the last digits of x, and avoids leaps. See `pacing.py`.

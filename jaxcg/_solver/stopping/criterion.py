@@ -37,6 +37,8 @@ _SLIGHT = 1e-4
 _TRIES = 2
 # Steps without a new low, after which gains that no value could show count as a stall.
 _IDLE = 3
+# A descent crawls if it gains less than this part of f in about as many calls as the probes take.
+_CRAWL, _FEWEST_CALLS, _CALLS_PER_VARIABLE, _MOST_CALLS = 1e-3, 20, 3, 400
 
 
 @dataclass
@@ -113,44 +115,46 @@ class StoppingTest:
     ) -> tuple[StoppingState, Scalar]:
         """The state after the descent has moved, and whether it needs a true evaluation here."""
         met = self.meets_gtol(at.x, tree.scale(at.unit, at.g), at.g_norm)
-        watched = self._watching if self.probes else self._without_probes
-        state, decides = watched(state, at, step)
+        g_high, has_steepened = runaway.steepening(state.g_high, at)
+        state, is_steep = state._replace(g_high=g_high), has_steepened & step.after_failure
+        if self.probes:
+            state, decides = self._watching(state, at, step, is_steep)
+        else:
+            stalled = jnp.where(at.exhausted & at.exact, self._obstacle(at, Cause.ROUNDING), _OPEN)
+            cause = first_of((is_steep, Cause.FUNNEL), otherwise=stalled)
+            state, decides = state._replace(cause=cause), at.exhausted
         cause = first_of((met & at.exact, Cause.GTOL), otherwise=state.cause)
         return state._replace(cause=cause), (met | decides) & ~at.exact
 
-    def _without_probes(
-        self, state: StoppingState, at: Position, step: LastStep
-    ) -> tuple[StoppingState, Scalar]:
-        g_high, has_steepened = runaway.steepening(state.g_high, at)
-        cause = first_of(
-            (has_steepened & step.after_failure, Cause.FUNNEL),
-            (~(at.exhausted & at.exact), Cause.NONE),
-            otherwise=self._obstacle(at, Cause.ROUNDING),
-        )
-        return state._replace(cause=cause, g_high=g_high), at.exhausted
-
     def _watching(
-        self, state: StoppingState, at: Position, step: LastStep
+        self, state: StoppingState, at: Position, step: LastStep, is_steep: Scalar
     ) -> tuple[StoppingState, Scalar]:
         assert state.sweep is not None
         run, is_spent = runaway.after_step(state.runaway, at, step)
         # Along a flat direction x never settles.
         is_slight = (step.promised < at.eps**1.25 * at.size) & (step.length > 0)
-        has_ended = at.stalled | (is_slight & (at.progress.idle >= _IDLE))
-        has_ended |= state.is_busy(Activity.PROBING)
-        has_passed = at.f >= state.f_passed
+        has_ended, has_passed = (
+            at.stalled | (is_slight & (at.progress.idle >= _IDLE)),
+            at.f >= state.f_passed,
+        )
+        has_fallen = state.f_mark - at.f > _CRAWL * at.size
+        f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
+        calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
+        is_crawling = at.nfev - nfev_mark > calls.astype(jnp.int32)
+        probes = has_ended | is_crawling | is_steep | state.is_busy(Activity.PROBING)
         window, met = state.window, False
         if self.ftol is not None:
             window, met = tolerances.meets_ftol(self.ftol, window, at, step)
         cause = first_of(
             (met, Cause.FTOL),
-            (has_ended & has_passed, Cause.MINIMUM),
+            (probes & has_passed, Cause.MINIMUM),
             (is_spent & step.is_open, Cause.AT_INFINITY),
             otherwise=state.cause,
         )
-        activity = first_of((has_ended, Activity.PROBING), otherwise=code(Activity.WATCHING))
+        activity = first_of((probes, Activity.PROBING), otherwise=code(Activity.WATCHING))
         new = {"sweep": state.sweep.opened(), "runaway": run, "window": window}
-        return state._replace(cause=cause, activity=activity, **new), has_ended & ~has_passed
+        new |= {"f_mark": f_mark, "nfev_mark": nfev_mark}
+        return state._replace(cause=cause, activity=activity, **new), probes & ~has_passed
 
     def _concluded(
         self, state: StoppingState, sweep: Sweep, at: Position
@@ -161,6 +165,10 @@ class StoppingTest:
         # A lasso stalls at one kink after another, and gains between them.
         least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
         has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 10)
+        # One that crawls may gain less than that, and yet not be stuck.
+        has_gained |= (state.f_failed - at.f > _ALLOWED * (of_x + noise + at.rounding)) & (
+            at.progress.idle == 0
+        )
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
@@ -175,6 +183,8 @@ class StoppingTest:
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
         is_plateau &= ~((at.f >= 0) & (at.f <= at.least_size))
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
+        # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
+        is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)
         is_least = (is_level | is_exact) & ~is_lower & ~is_saddle
         passes = is_least & (is_exact | ~is_odd) & ~is_plateau
         # Otherwise Newton's step still gains digits of x that no value can show.
@@ -200,6 +210,7 @@ class StoppingTest:
             f_failed=jnp.minimum(at.f, state.f_failed),
             left_failed=jnp.where(has_gained, left, jnp.minimum(left, state.left_failed)),
             f_passed=jnp.where(passes, vouched, jnp.inf),
+            nfev_mark=at.nfev,
             sweep=sweep,
         )
         # Newton's step is the better way on, unless a probe has found more than it promises.

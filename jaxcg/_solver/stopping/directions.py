@@ -58,6 +58,11 @@ class Rows(NamedTuple):
         rows = jnp.eye(flat.size, dtype=flat.dtype) * flat[None]
         return Rows(rows, flat < 0, flat > 0, self.variable), scales
 
+    def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:
+        """A direction's first probe moves one variable, and so shows its scale exactly."""
+        exact = tree.scale(jnp.where(is_first & (probe.turn > 0), probe.turn**-0.5, 0), probe.s)
+        return list(map(jnp.maximum, scales, map(abs, exact)))
+
     def conjugate(self, probe: Probe, s: Vector) -> Conjugate:
         (c,) = xla.each_times([join(probe.y)], self.rows.T)
         c = jnp.where(self.is_measured, c, 0)
@@ -135,6 +140,9 @@ class Recurrence(NamedTuple):
         residual = [jnp.where(g == 0, a, g) for g, a in zip(at.g, slight, strict=True)]
         start, zero = tree.length(_times(scales, residual)), 0 * self.beta
         return Recurrence(residual, 0 * self.count, zero, start), scales
+
+    def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:
+        return scales
 
     def conjugate(self, probe: Probe, s: Vector) -> Conjugate:
         return Conjugate(s, jnp.zeros_like(probe.turn))

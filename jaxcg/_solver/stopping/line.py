@@ -5,6 +5,7 @@ side of the point is enough. If it does not, or if nothing changes, the other si
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -114,7 +115,9 @@ def after_probe(
     to_swamp = jnp.where(is_quadratic & (drop > _SIGNAL * error), 0, _SIGNAL * drop)
     has_changed = abs(probe.rise) > error + least / _SIGNAL
     responds = jnp.where(is_quadratic, abs(own) >= jnp.maximum(least, to_swamp), has_changed)
-    is_coupled = (seen.coupling > 4 * abs(own)) & (seen.coupling > least)
+    # The curvature is a difference, which the errors of the earlier directions must not make up.
+    most_coupling = jnp.where(is_quadratic & ~line.is_combined, 4, 0.5) * abs(own)
+    is_coupled = (seen.coupling > most_coupling) & (seen.coupling > least / _SIGNAL)
     # No convex function misses by more than half of its turn.
     is_unexplained = abs(miss) > 0.55 * turn + error
     is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4) & supplied
@@ -134,11 +137,11 @@ def after_probe(
         otherwise=code(Side.FLAT),
     )
     side = xla.once(side)
-    ended = lambda *kinds: sum(side == code(kind) for kind in kinds) > 0
+    ended = lambda *kinds: functools.reduce(jnp.logical_or, [side == code(a) for a in kinds])
     began = lambda kind: line.first == code(kind)
 
     is_combined = line.is_combined | is_coupled
-    is_done = ended(Side.CURVED, Side.BOUND) | (ended(Side.FLAT) & is_combined)
+    is_done = ended(Side.CURVED, Side.BOUND)
     is_done |= is_second & ~ended(Side.OPEN)
     turns = ~is_done & ~ended(Side.OPEN)
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
@@ -174,7 +177,9 @@ def after_probe(
     factor = jnp.where(shrinks, line.stride**-0.5, jnp.nan_to_num(factor, nan=2))
     factor = jnp.where(turns, jnp.where(ended(Side.ODD), -_FARTHER, -1), factor)
 
-    first = LineTest(0, stride, is_combined, side, own, miss, is_kinked, miss, gain)  # pyright: ignore[reportArgumentType]
+    # Only the values can tell a symmetry from a slope that is lost in noise. One more call shows both.
+    probes = jnp.where(ended(Side.FLAT) & is_combined, _MOST_PROBES - 1, 0).astype(jnp.int32)
+    first = LineTest(probes, 0 * turn + stride, is_combined, side, own, miss, is_kinked, miss, gain)
     same = line._replace(
         probes=line.probes + 1,
         stride=jnp.where(shrinks, line.stride**0.5, line.stride),
@@ -184,4 +189,6 @@ def after_probe(
     new = xla.select(turns, first, same)
     new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
     jump = jnp.where(began(Side.ODD) & ended(Side.CURVED), abs(line.miss), 0)
-    return new, Conclusion(is_done, factor, turns & ended(Side.FLAT), is_measured, finding, jump)
+    return new, Conclusion(
+        is_done, factor, turns & ended(Side.FLAT) & ~is_combined, is_measured, finding, jump
+    )

@@ -24,6 +24,7 @@ class Position(NamedTuple):
     exact: Scalar
     exhausted: Scalar
     nit: Scalar
+    nfev: Scalar
     # The number of variables. Where it is traced, the entries past it are padding.
     count: Any
     eps: float

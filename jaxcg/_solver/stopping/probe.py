@@ -71,6 +71,7 @@ class Resolution(NamedTuple):
 
     def wanted(self, at: Position) -> Scalar:
         """The y·s that a probe should have."""
-        much, info = at.in_unit(WORTH * at.magnitude), jnp.finfo(self.noise.dtype)
-        of_noise = jnp.clip(much, _BARELY_CLEAR * self.noise, CLEAR * self.noise)
-        return jnp.maximum(CLEAR * self.of_x + of_noise, float(info.tiny / info.eps))
+        info = jnp.finfo(self.noise.dtype)
+        pairs = (self.of_x, at.height), (self.noise, at.magnitude)
+        parts = (jnp.clip(at.in_unit(WORTH * f), _BARELY_CLEAR * a, CLEAR * a) for a, f in pairs)
+        return jnp.maximum(sum(parts), float(info.tiny / info.eps))

@@ -94,13 +94,14 @@ def is_funnel(resolution: Resolution, at: Position) -> Scalar:
     at_first = (at.eps * at.progress.x_norm * at.progress.g_start).astype(blur.dtype)
     has_steepened = blur > at.eps**-0.25 * at_first
     # Without the last, a solve that starts at a minimum of zero would look like a funnel.
-    return has_steepened & (blur > at.eps**0.5 * at.height) & (at.fall > blur / 100)
+    has_moved = at.progress.farthest > at.eps**0.75 * at.progress.x_norm
+    return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved
 
 
 def steepening(g_high: Scalar, at: Position) -> tuple[Scalar, Scalar]:
     """The new `g_high`, and whether it has far outgrown both the first slope and the mean one.
 
-    That is the sign of a funnel for a descent that cannot go far enough to probe one.
+    If a search then fails, the descent may be in a funnel.
     """
     g_high = jnp.maximum(_FADE * g_high, at.g_norm)
     mean = tree.ratio(at.height.astype(g_high.dtype), at.progress.x_norm, jnp.inf)

@@ -16,11 +16,12 @@ from jaxcg._solver.stopping.position import Position
 from jaxcg._solver.stopping.probe import Probe, stride
 
 # The most rounding units in the first move, and the usual number.
-_FIRST, UNITS = 4, 2.0
-# The scales have settled when no move would grow by more than this.
+_FIRST, UNITS = 4, 4.0
+# The scales have settled when no move would grow by more than this. Among many variables some always
+# seem to lag, so it is also enough that twice in a row none grows by a whole stride.
 _SETTLED = 8
-# The most probes that change the gradient, and the most of any kind.
-_MOST_RESPONSES, _MOST_PROBES = 8, 24
+# The most probes, and the most in which a variable with no effect looks for one.
+_MOST_PROBES, _MOST_IDLE = 24, 12
 # However straight f is in a variable, its move is to change f by no more than this part.
 _MODEST = 1e-2
 
@@ -30,6 +31,8 @@ class Scaling(NamedTuple):
 
     probes: Scalar
     responses: Scalar
+    # Whether the last probe changed no move by a whole stride.
+    was_calm: Scalar
     # Whether the value has changed where no slope showed it.
     has_jumped: Scalar
 
@@ -77,13 +80,16 @@ def after_probe(
         own, top, weight = (a.astype(g.real.dtype) for a in (share, most, modest))
         change = jnp.maximum(abs(y), jnp.where(is_free, weight, 1) * abs(g))
         factor = jnp.clip(jnp.sqrt(own / abs(move)) / jnp.sqrt(change), 1 / top, top)
-        return jnp.where(move == 0, 1, jnp.where(probe.is_finite, factor, 1 / top))
+        stays = (move == 0) | ((change == 0) & (old.probes >= _MOST_IDLE))
+        return jnp.where(stays, 1, jnp.where(probe.is_finite, factor, 1 / top))
 
     factors = list(map(factor, move, probe.y, at.g, is_free))
     has_jumped = abs(probe.miss) > abs(probe.turn) + wanted + at.in_unit(at.rounding)
-    new = Scaling(old.probes + 1, old.responses + responds, old.has_jumped | has_jumped)
-    is_over = (new.responses >= _MOST_RESPONSES) | (new.probes >= _MOST_PROBES) | ~probe.is_finite
-    has_settled = (tree.max_norm(factors) < _SETTLED) & (old.probes > 0)
+    growth = tree.max_norm(factors)
+    counts = old.probes + 1, old.responses + responds.astype(jnp.int32)
+    new = Scaling(*counts, growth < most / 2, old.has_jumped | has_jumped)
+    is_over = (new.probes >= _MOST_PROBES) | ~probe.is_finite
+    has_settled = ((growth < _SETTLED) | (old.was_calm & new.was_calm)) & (old.probes > 0)
 
     lengths = [
         jnp.where(a == 0, 0, jnp.maximum(factor * abs(a), at.eps * abs(x)))

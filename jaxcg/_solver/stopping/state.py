@@ -30,6 +30,9 @@ class StoppingState(NamedTuple):
     left_failed: Scalar
     # If a point has passed, the least value that its probes vouch for, and otherwise inf.
     f_passed: Scalar
+    # The value and the calls when f last fell by a good part, or when the last probes ended.
+    f_mark: Scalar
+    nfev_mark: Scalar
     # The largest ‖g‖∞ of the last few steps.
     g_high: Scalar
     # None where a `gtol` alone decides.
@@ -46,4 +49,5 @@ def start(f: Scalar, unit: Scalar, g: Vector, probes: bool) -> StoppingState:
     none, zero, naught = (jnp.zeros((), dtype) for dtype in (jnp.int32, f.dtype, unit.dtype))
     never, sweep = zero + jnp.inf, Sweep.blank(g) if probes else None
     rest = sweep, Runaway(none, naught, zero, zero, none), Window(none, never, zero)
-    return StoppingState(none + code(Cause.NONE), none, none, never, never, never, naught, *rest)
+    values = never, never, never, never, none, naught
+    return StoppingState(none + code(Cause.NONE), none, none, *values, *rest)

@@ -44,14 +44,16 @@ class Sweep(NamedTuple):
     def blank(g: Vector) -> "Sweep":
         zero, none = jnp.zeros((), tree.scalar_dtype(g)), jnp.zeros((), jnp.int32)
         zeros, no = tree.zeros_like(g), none > 0
-        first = Scaling(none, none, no), no, Resolution(zero, zero), [abs(a) for a in zeros]
+        first = Scaling(none, none, no, no), no, Resolution(zero, zero), [abs(a) for a in zeros]
         rest = zeros, zero, zeros, zero, none, none
         return Sweep(*first, directions.start(g), LineTest.start(zero), *rest)
 
     def opened(self) -> "Sweep":
         """The sweep before its first probe. That writes over the rest."""
         no = self.is_scaled & False
-        return self._replace(scaling=Scaling(0 * self.finding, 0 * self.finding, no), is_scaled=no)
+        return self._replace(
+            scaling=Scaling(0 * self.finding, 0 * self.finding, no, no), is_scaled=no
+        )
 
     def next_move(self, at: Position) -> Vector:
         return xla.select(self.scaling.probes == 0, scales.first_move(at), self.move)
@@ -116,6 +118,8 @@ class Sweep(NamedTuple):
 
     def _along_a_line(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
         part = 1.0 + 0 * self.left if box is None else self._part_in_bounds(at, box)
+        is_first = (self.line.probes == 0) & (self.line.first == code(line.Side.OPEN))
+        self = self._replace(scales=self.directions.refined(self.scales, probe, is_first))
         # An entry that rounding has swallowed must grow with the rest.
         meant = tree.scale(part, self.move)
         s = [jnp.where(a == 0, b, a) for a, b in zip(probe.s, meant, strict=True)]

@@ -1,0 +1,138 @@
+"""Fits to data that nobody has centred, and other problems whose coordinates say nothing."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from benchmarks import raw
+from jaxcg import Status
+
+pytestmark = pytest.mark.usefixtures("lenient")
+rng = np.random.default_rng
+
+
+@pytest.mark.parametrize(
+    "family", [*list(raw.FAMILIES)[:3], pytest.param("wide", marks=pytest.mark.long)]
+)
+def test_each_family_is_solved_rightly(family, dtype):
+    count = 2 if family == "wide" else 5
+    outcomes = [raw.solved(fit)[0] for fit in raw.fits(family, dtype.name, count)]
+    assert outcomes == ["right"] * count
+
+
+@pytest.mark.parametrize("method", ["auto", "hz"])
+def test_a_line_through_five_years(method, dtype):
+    t, y = np.arange(2020.0, 2025), np.array([1, 2.1, 2.9, 4.2, 5])
+    fun = lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2)
+    solve = lambda x: jaxcg.minimize(fun, x, method=method)
+    result = solve(np.zeros(2))
+    assert result.success
+    np.testing.assert_allclose(result.x, [1.01, -2039.18], rtol=5e-3)
+
+
+@pytest.mark.long
+def test_lines_are_right_in_a_batch_too(dtype):
+    fits = list(raw.fits("lines", dtype.name, 4))
+    data = jax.tree.map(lambda *a: np.stack(a), *(fit.data for fit in fits))
+    results = jax.vmap(lambda *a: jaxcg.minimize(raw.squares, np.zeros(2), a))(*data)
+    assert [raw.outcome(fit, results[i]) for i, fit in enumerate(fits)] == ["right"] * 4
+
+
+def test_a_line_in_unix_milliseconds():
+    t, y = 1.7e12 + 3.6e6 * np.arange(20), 3.0 + np.arange(20)
+    result = jaxcg.minimize(lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2), np.zeros(2))
+    assert result.success and result.fun < 1e-15
+
+
+@pytest.mark.parametrize("lower", [(0, -np.inf), (-np.inf, -3000), (-np.inf, -1000), (-np.inf, 0)])
+def test_a_line_with_a_bound(lower, dtype):
+    t, y = np.arange(2020.0, 2025), np.array([1, 2.1, 2.9, 4.2, 5])
+    fun = lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2)
+    result = jaxcg.minimize(fun, np.zeros(2), bounds=jaxcg.Bounds(np.array(lower, float)))
+    assert result.success and result.x[1] == pytest.approx(max(lower[1], -2039.18), rel=5e-3)
+
+
+def test_a_poisson_regression_on_overlapping_bumps(dtype):
+    t = np.linspace(0, 1, 3000)
+    X = np.c_[t**0, np.exp(-((t[:, None] - np.linspace(0, 1, 12)) ** 2) / 0.03)]
+    y = np.round(np.exp(5 + 2 * np.sin(7 * t)))
+    result = jaxcg.minimize(raw.poisson, np.zeros(13), (X, y))
+    assert result.success and result.x[0] == pytest.approx(4.58, abs=0.3)
+
+
+@pytest.mark.parametrize(("height", "noise"), [(5, 0), (20, 1)])
+def test_a_spectral_line_at_its_true_wavelength(height, noise, dtype):
+    t = np.linspace(6540, 6600, 100)
+    y = raw.peak([height, 6562, 2, 7], t, np) + noise * rng(0).normal(size=100)
+    result = jaxcg.minimize(raw.CURVES[raw.peak], [20, 6563, 2, 7], (t, y))
+    assert result.success
+    np.testing.assert_allclose(abs(result.x), [height, 6562, 2, 7], atol=1e-2 + 0.6 * noise)
+
+
+def test_a_start_on_a_plateau_is_solved_or_names_the_variable(dtype):
+    t = np.arange(1990.0, 2021)
+    y = 1 / (1 + np.exp(-(t - 2005) / 3))
+    fun = lambda p: jnp.sum((p[0] * jax.nn.sigmoid(p[1] * (t - p[2])) - y) ** 2)
+    result = jaxcg.minimize(fun, np.ones(3))
+    if result.success:
+        np.testing.assert_allclose(result.x, [1, 1 / 3, 2005], rtol=1e-3)
+    else:
+        assert "plateau" in result.message and "x0[0]" not in result.message
+
+
+def test_a_variable_with_no_effect_anywhere_is_no_plateau(dtype):
+    result = jaxcg.minimize(lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[2]), [0, 5, 2, 0])
+    assert result.success and result.nfev < 60
+    np.testing.assert_allclose(result.x, [1, 5, 0, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("start", [1.0, 0.0])
+def test_an_inflection_is_passed(start, dtype):
+    result = jaxcg.minimize(lambda x: (x**3 + 1) ** 2, start)
+    assert result.success and result.x == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.parametrize("start", [0.0, 7.0, 30.0])
+def test_a_limit_is_no_minimum(start, dtype):
+    assert not jaxcg.minimize(lambda x: -jnp.tanh(x), start).success
+
+
+@pytest.mark.long
+def test_a_network_that_still_gains_is_not_unbounded():
+    X = rng(0).uniform(-1, 1, (128, 2))
+    y = np.sin(3 * X[:, 0]) * np.cos(2 * X[:, 1])
+    fun = lambda p: jnp.mean((jnp.tanh(X @ p[:2] + p[2]) @ p[3] - y) ** 2)
+    with jax.enable_x64(False):
+        for seed in range(4):
+            x0 = rng(seed).normal(size=(4, 20)) * [[1], [1], [1], [0.2]]
+            result = jaxcg.minimize(fun, x0, maxiter=3000)
+            assert result.status != Status.UNBOUNDED and result.fun < 1e-6, seed
+
+
+@pytest.mark.long
+def test_a_lasso_names_its_kink():
+    X = (random := rng(2)).normal(size=(200, 500))
+    y = X[:, :10].sum(1) + random.normal(size=200)
+    fun = lambda w: jnp.mean((X @ w - y) ** 2) / 2 + 0.1 * jnp.abs(w).sum()
+    result = jaxcg.minimize(fun, np.zeros(500))
+    assert result.status == Status.NO_PROGRESS and "kink" in result.message
+    assert "split" in result.message
+
+
+def test_a_wall_is_named():
+    fun = lambda x: jnp.where(x[0] > 0, (x[0] + 1) ** 2 + (x[1] - 3) ** 2, jnp.inf)
+    result = jaxcg.minimize(fun, [1, 0])
+    assert result.status == Status.NO_PROGRESS and "wall" in result.message
+
+
+@pytest.mark.parametrize("apart", [3.0, 4.8, 7.0, 12.0])
+def test_no_step_jumps_a_minimum_and_its_barrier(apart, dtype):
+    def energy(x):
+        r = jnp.linalg.norm(x[0] - x[1])
+        return -57.6 / r + 1400 * jnp.exp(-r / 0.3)
+
+    result = jaxcg.minimize(energy, np.array([[0, 0, 0], [apart, 0, 0]]))
+    assert result.success
+    assert np.linalg.norm(result.x[0] - result.x[1]) == pytest.approx(1.6006, abs=1e-3)
