@@ -1,4 +1,8 @@
 import dataclasses
+import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -197,3 +201,29 @@ def test_a_preconditioner_that_is_not_positive_definite_is_passed_over():
 def test_what_is_too_large_to_be_meant_is_refused_with_its_size(options, size):
     with pytest.raises(ValueError, match=size):
         jaxcg.minimize(rosenbrock, np.zeros(10**6), **options)
+
+
+def test_every_method_and_part_pickles_and_works_in_another_process():
+    parts = [
+        restart.any_of(restart.powell(0.1), restart.periodic(3)),
+        search.armijo(),
+        search.wolfe(first_trial=search.slope_ratio()),
+        search.accelerated(search.strong_wolfe(first_trial=search.predicted())),
+        precondition.dense(),
+        precondition.subspace(),
+        precondition.limited_memory(3, base=precondition.hessian(1)),
+    ]
+    things = [*map(jaxcg.methods.get, NAMES), *parts]
+    assert pickle.loads(pickle.dumps(things)) == things
+    program = """
+import pickle, sys
+things, jaxcg = pickle.load(sys.stdin.buffer), sys.modules["jaxcg"]
+named = dict(zip(jaxcg.methods.names(), things))
+assert all(method == jaxcg.methods.get(name) for name, method in named.items())
+result = jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, method=named["hz"], gtol=1e-4)
+assert abs(result.x - 3) < 1e-4
+"""
+    root = Path(__file__).parents[1]
+    subprocess.run(
+        [sys.executable, "-c", program], input=pickle.dumps(things), check=True, cwd=root
+    )

@@ -62,6 +62,8 @@ def parametric(**checks: Check) -> _Decorator:
             return Bound(formula, given.args, tuple(given.kwargs.items()))
 
         vars(bind).update(__signature__=signature, formula_of=formula)
+        # `pickle` finds a function by this name, and the plain one now leads to `bind`.
+        formula.__qualname__ += ".formula_of"
         return bind
 
     return decorate
