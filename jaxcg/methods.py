@@ -144,7 +144,7 @@ _TABLE = {
     "mtths": Method(beta.regularized_secant(beta.three_term_hestenes_stiefel)),
     "shanno": Method(beta.shanno),
 }
-_LIKE_AUTO = ("bfgs", "l-bfgs-b", "l-bfgs", "lbfgs", "tnc", "slsqp", "trust-constr")
+_LIKE_AUTO = ("bfgs", "l-bfgs-b", "tnc", "slsqp", "trust-constr")
 _SCIPY_NAMES = {"cg": "prp+"} | dict.fromkeys(_LIKE_AUTO, "auto")
 
 # A quasi-Newton step is seldom worth a second call.

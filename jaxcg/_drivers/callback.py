@@ -1,6 +1,5 @@
 """The user's callback."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +14,6 @@ from jaxcg._tracing.variables import Layout
 class Callback:
     def __init__(self, function: Callable[..., Any], layout: Layout) -> None:
         self._function, self._layout = function, layout
-        if _takes_only_a_keyword(function):
-            self._function = lambda iterate: function(intermediate_result=iterate)
 
     def stops(self, x: Any, fixed: Any, f: Any, jac: Any, nit: Any, nfev: Any) -> bool:
         """Show it an iterate, and say whether it asks to stop."""
@@ -43,12 +40,3 @@ class Callback:
         for index in map(tuple, np.argwhere(moved)):
             stops[index] = self.stops(*jax.tree.map(lambda a, i=index: a[(*i, ...)], arrays))
         return stops
-
-
-def _takes_only_a_keyword(function: Callable[..., Any]) -> bool:
-    """Whether it is written `callback(*, intermediate_result)`, as SciPy allows."""
-    try:
-        parameter = inspect.signature(function).parameters.get("intermediate_result")
-    except (TypeError, ValueError):
-        return False
-    return parameter is not None and parameter.kind is parameter.KEYWORD_ONLY

@@ -39,16 +39,17 @@ def test_each_problem_gets_what_vmap_gives_it(dtype):
     )
 
 
-@pytest.mark.parametrize("in_axes", [(None, 1, None, None), (None, (1, None, None))])
-def test_in_axes_says_what_is_shared(in_axes):
+def test_in_axes_says_what_is_shared():
     def fun(p, centre, weights, name):
-        return jnp.sum(weights * (p[name] - centre) ** 2) * p["count"].astype(float)
+        return jnp.sum(weights * (p[name] - centre) ** 2) * p["on"].astype(float)
 
     centres = np.arange(6.0).reshape(2, 3)
-    start = {"w": jnp.zeros(2), "count": jnp.array(2)}
-    results = jaxcg.minimize_many(fun, start, (centres, np.array([1.0, 4.0]), "w"), in_axes=in_axes)
+    start, args = {"w": jnp.zeros(2), "on": jnp.array(True)}, (centres, np.array([1.0, 4.0]), "w")
+    results = jaxcg.minimize_many(fun, start, args, in_axes=(None, 1, None, None))
     np.testing.assert_allclose(results.x["w"], centres.T, atol=1e-12)
-    assert results.x["count"].tolist() == [2, 2, 2]
+    assert results.x["on"].tolist() == [True, True, True]
+    with pytest.raises(ValueError, match="in_axes .* each of the 3 args"):
+        jaxcg.minimize_many(fun, start, args, in_axes=(None, (1, None, None)))
 
 
 @pytest.mark.long

@@ -104,13 +104,6 @@ def test_a_callbacks_exception_is_raised_as_it_is_with_the_result_so_far(kind):
         jaxcg.minimize_many(rosenbrock, np.tile(START, (3, 1)), callback=callback)
 
 
-def test_a_callback_may_take_scipys_keyword():
-    def callback(*, intermediate_result):
-        return intermediate_result.nit == 2
-
-    assert jaxcg.minimize(rosenbrock, START, callback=callback).nit == 2
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_a_callback_sees_the_precision_of_the_solve(dtype):

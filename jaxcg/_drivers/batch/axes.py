@@ -54,18 +54,16 @@ def _axis_of_each_leaf(x0s: PyTree, args: tuple[Any, ...], in_axes: Any) -> list
             raise ValueError(axis)
         found.extend([axis] * len(jax.tree.leaves(part)))
 
+    found: list[Any] = []
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    for whole in ((x0s, *args), (x0s, args)):
-        found: list[Any] = []
-        try:
-            jax.tree.map(spread, prefix, whole, is_leaf=is_none)
-        except ValueError:
-            continue
-        return found
-    raise ValueError(
-        f"in_axes must be an int, or a tuple with an int or None for x0s and for each of "
-        f"the {len(args)} args, but got {checks.describe(in_axes)}."
-    )
+    try:
+        jax.tree.map(spread, prefix, (x0s, *args), is_leaf=is_none)
+    except ValueError:
+        raise ValueError(
+            f"in_axes must be an int, or a tuple with an int or None for x0s and for each of "
+            f"the {len(args)} args, but got {checks.describe(in_axes)}."
+        ) from None
+    return found
 
 
 def batch_mesh(inputs: PyTree, batched: PyTree, count: int) -> tuple[Any, tuple[str, ...]]:
