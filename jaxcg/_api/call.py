@@ -10,13 +10,14 @@ from jax.sharding import AxisType
 from jaxcg._api.options import Options
 from jaxcg._base import bounds, tree
 from jaxcg._base.tree import PyTree, Vector
-from jaxcg._drivers import lanes
+from jaxcg._drivers import lanes, transformed
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._solver.result import Result
 from jaxcg._stored import state as saved
 from jaxcg._tracing import constraints as domains
 from jaxcg._tracing import method, objective, preconditioner
 from jaxcg._tracing.arguments import Arguments
+from jaxcg._tracing.module_state import Writes
 from jaxcg._tracing.objective import Data, Objective, Python
 from jaxcg._tracing.variables import Layout
 from jaxcg.precondition import _choice
@@ -34,6 +35,20 @@ class Call:
     aux_structure: Any
     # The size of the matrix or the basis, if `auto` took it for the objective's cost.
     matrix_bytes: int
+    # What a traced objective writes into the state of a module.
+    writes: Writes | None
+
+    def settled(self, x: Vector, data: Data) -> list[Any]:
+        """The arrays of `x0` that are not variables, as they go with the answer `x`."""
+        if self.writes is not None:
+            return Writes.settled(*transformed.constant((self.writes, x, data)))
+        function = self.differentiable.function
+        return function.settled(x, data) if self.changes_state else data[0]
+
+    @property
+    def changes_state(self) -> bool:
+        function = self.differentiable.function
+        return function.writes if isinstance(function, Python) else self.writes is not None
 
     def rebuilt(self, result: Result, fixed: list[Any]) -> Result:
         """`result` with its lists of arrays in the user's structures."""
@@ -60,9 +75,10 @@ def read(
     `auto` keeps the choice that made it.
     """
     if python is None:
-        differentiable, aux_structure = objective.read(options.has_aux, layout, args, *shapes)
+        reading = objective.read(options.has_aux, layout, args, *shapes)
     else:
-        differentiable, aux_structure = objective.untraced(python, options.jac, *shapes), None
+        reading = objective.untraced(python, options.jac, *shapes), None, None
+    differentiable, aux_structure, writes = reading
     box = bounds.read(
         options.bounds, layout.structure, layout.are_variables, shapes[0], options.problems
     )
@@ -95,7 +111,7 @@ def read(
     problem = TracedProblem(
         given[0], settled, traced_method, limits, options.rows, is_auto, not has_gtol
     )
-    return Call(problem, differentiable, layout, aux_structure, matrix_bytes)
+    return Call(problem, differentiable, layout, aux_structure, matrix_bytes, writes)
 
 
 def mesh_of(arrays: PyTree) -> contextlib.AbstractContextManager[Any]:

@@ -154,12 +154,13 @@ def minimize(
         call = calls.read(checked, layout, arguments, given, shapes, not is_whole, python, stored)
         check_start(manifold, layout, x, fixed, call.problem.objective.domain)
         job = _Solve(call.problem, stored, label, _checks_infs(), call.matrix_bytes)
+        rebuilt = lambda result: call.rebuilt(result, call.settled(result.x, given[1]))
         if is_whole:
             job = replace(job, problem=call.problem.reporting(told, bar))
             result = transformed.run(job, call.differentiable, Partial(derivatives.attach))
-            return call.rebuilt(result, fixed)
+            return rebuilt(result)
         watching = Watch(checked.maxtime, told, bar)
-        result = watching.over(lambda: call.rebuilt(_plain(job, watching), fixed))
+        result = watching.over(lambda: rebuilt(_plain(job, watching)))
     if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
         # The solver hides NaN from JAX's checks. This call lets them find the user's own.
         call.problem.objective.evaluate(call.problem.machine().start(call.problem.start)[0].x)

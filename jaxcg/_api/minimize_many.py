@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -14,7 +15,7 @@ from jaxcg._base._xla import internals
 from jaxcg._base.bounds import Bounds
 from jaxcg._base.constraints import Constraint
 from jaxcg._base.step import Rule
-from jaxcg._base.tree import PyTree
+from jaxcg._base.tree import PyTree, Vector
 from jaxcg._drivers import transformed, watch
 from jaxcg._drivers.bars import BatchBar
 from jaxcg._drivers.batch import axes, plain
@@ -23,7 +24,7 @@ from jaxcg._drivers.callback import Callback
 from jaxcg._solver.result import Iterate, Result
 from jaxcg._tracing import variables
 from jaxcg._tracing.arguments import Arguments, as_tuple
-from jaxcg._tracing.objective import Python
+from jaxcg._tracing.objective import Data, Python
 from jaxcg.methods import Method, PreconditionerLike
 from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
@@ -140,12 +141,29 @@ def minimize_many(
             call = calls.read(checked, layout, arguments, arrays, shapes, not is_whole, python)
         batched = batched.with_bounds(call.problem.objective.box, shapes[0])
         job = Solves(call.problem, batched, count, in_flight, mesh, names)
-        fixed = [
-            a if b else jnp.broadcast_to(a, (count, *a.shape))
-            for a, b in zip(fixed, batched.fixed, strict=True)
-        ]
+        rebuilt = lambda result: call.rebuilt(result, _fixed(call, job, result.x, arrays[1]))
         if is_whole:
             job = replace(job, problem=call.problem.reporting(shown, bar))
-            return call.rebuilt(transformed.run(job, call.differentiable, Attach(batched)), fixed)
+            return rebuilt(transformed.run(job, call.differentiable, Attach(batched)))
         watching = watch.Watch(checked.maxtime, shown, None)
-        return watching.over(lambda: call.rebuilt(plain.solve(job, watching, bar), fixed))
+        return watching.over(lambda: rebuilt(plain.solve(job, watching, bar)))
+
+
+def _fixed(call: calls.Call, job: Solves, x: Vector, data: Data) -> list[Any]:
+    """For each problem, the arrays of `x0s` that are not variables."""
+    leaves, structure = jax.tree.flatten(data)
+    flags = job.batched.fixed + job.batched.args
+    if not call.changes_state:
+        pairs = zip(data[0], job.batched.fixed, strict=True)
+        return [a if b else jnp.broadcast_to(a, (job.count, *a.shape)) for a, b in pairs]
+
+    def of_one(rows: tuple[Vector, list[Any]]) -> list[Any]:
+        own = [row if b else a for a, row, b in zip(leaves, rows[1], flags, strict=True)]
+        return call.settled(rows[0], structure.unflatten(own))
+
+    rows = x, [a if b else None for a, b in zip(leaves, flags, strict=True)]
+    if call.writes is None:
+        each = [of_one(jax.tree.map(lambda a, i=i: a[i], rows)) for i in range(job.count)]
+        return [jnp.stack(arrays) for arrays in zip(*each, strict=True)]
+    # One problem at a time needs no more memory than the solves did. `vmap` keeps a sharding.
+    return jax.vmap(of_one)(rows) if job.names else jax.lax.map(of_one, rows)

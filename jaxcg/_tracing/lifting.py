@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
 
+from jaxcg._base.checks import is_traced
+
 # These run one inner jaxpr. All else that they hold says how to differentiate it.
 WITH_RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 
@@ -29,6 +31,8 @@ def lifted(closed: Any, final: bool) -> tuple[Jaxpr, list[Any]]:
             if not _can_be_passed(aval.dtype):
                 return Literal(value, aval)
             value = np.asarray(value, aval.dtype)
+        elif isinstance(value, jax.Array) and not (is_traced(value) or _can_be_passed(aval.dtype)):
+            return Literal(np.asarray(value), aval)
         constants.append(value)
         inputs.append(Var(aval))
         return inputs[-1]
@@ -80,8 +84,10 @@ def _called(equation: JaxprEqn, final: bool) -> Any:
 
 
 def _can_be_passed(dtype: Any) -> bool:
-    """`jit` would round a float64 from the host that was made under another `enable_x64`."""
-    return dtype != jax.dtypes.float0 and dtype == jax.dtypes.canonicalize_dtype(dtype)
+    """A program's inputs cannot be of a float64 that was made under another `enable_x64`."""
+    return dtype != jax.dtypes.float0 and dtype == jax.dtypes.canonicalize_dtype(
+        dtype, allow_extended_dtype=True
+    )
 
 
 def _is_square(equation: JaxprEqn, operands: list[Any]) -> bool:

@@ -1,9 +1,9 @@
 """The user's function, traced as it is at the moment of the call."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jaxcg._base._xla import full_precision
 from jaxcg._base.box import Box
 from jaxcg._base.stacking import Stacking
 from jaxcg._base.tree import PyTree, Scalar, Vector
-from jaxcg._tracing import cost, returns
+from jaxcg._tracing import cost, module_state, returns
 from jaxcg._tracing.arguments import Arguments
+from jaxcg._tracing.module_state import Writes, Written
 from jaxcg._tracing.traced import Traced, static, trace
-from jaxcg._tracing.variables import Layout
+from jaxcg._tracing.variables import Layout, mutable_leaves
 
 _NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 _JITTED = type(jax.jit(abs))
@@ -31,6 +32,44 @@ _LAST_READ = "_jaxcg_last_read"
 
 # The arrays of `x0` that are not variables, and those of `args`.
 Data = tuple[list[Any], list[Any]]
+# The value, the gradient if the user gives one, `aux`, and the state that `fun` has replaced.
+_Returned = tuple[Scalar, Any, PyTree, Written]
+
+
+class Reading(NamedTuple):
+    """What tracing `fun` has found."""
+
+    objective: "Objective"
+    aux_structure: Any
+    writes: Writes | None
+
+
+class _Caller:
+    """It calls `fun` and `jac` on the user's trees, and checks what they return."""
+
+    def __init__(self, has_aux: bool, layout: Layout, args: Arguments) -> None:
+        self._has_aux, self._layout = has_aux, layout
+        # For each leaf that `fun` could replace, its place in the state.
+        self._in_x0 = {leaf: place for place, leaf in enumerate(layout.fixed_leaves)}
+        mutable, first = mutable_leaves(args.values[2]), len(jax.tree.leaves(args.values[:2]))
+        places = enumerate((leaf - first for leaf in args.array_leaves), len(self._in_x0))
+        self._in_args = {leaf: place for place, leaf in places if leaf in mutable}
+
+    def __call__(self, x: Vector, fixed: Vector, values: PyTree) -> _Returned:
+        """`values` are `fun`, `jac` and `args`, with this call's arrays in them."""
+        (fun, jac, args), layout = values, self._layout
+        built = layout.build(x, fixed)
+        in_x0 = module_state.watching("x0", built, self._in_x0)
+        in_args = module_state.watching("args", args, self._in_args)
+        output, g = fun(built, *args), None
+        written = in_x0() | in_args()
+        if jac is True:
+            output, gradient = returns.pair(output, "jac=True", "(value, gradient)")
+            g = layout.read("fun, as its gradient,", gradient, x)
+        f, aux = returns.value_and_aux(output, self._has_aux)
+        if callable(jac):
+            g = layout.read("jac", jac(layout.build(x, fixed), *args), x)
+        return f, g, aux, written
 
 
 @jax.tree_util.register_static
@@ -41,34 +80,71 @@ class Python:
         self, has_aux: bool, layout: Layout, args: Arguments, is_as_if_traced: bool, settings: Any
     ) -> None:
         """Unless `is_as_if_traced`, as for a user who debugs it, it gets `args` unchanged."""
-        self._has_aux, self._layout, self._args = has_aux, layout, args
+        self._caller, self._args = _Caller(has_aux, layout, args), args
         self._converts = is_as_if_traced
-        self._call = settings(self._evaluated)
+        self._call, self._value = settings(self._evaluated), settings(self._called)
         self.dtype: Any = None
         self.aux_structure: Any = None
+        # Whether `fun` changes the state of a module.
+        self.writes = False
 
     def __call__(self, x: Vector, data: Data) -> tuple[Scalar, Vector, list[Any]]:
-        f, g, aux = self._call(*jax.device_put((x, data[0])), data[1])
+        x, fixed = jax.device_put((x, data[0]))
+        f, g, aux, written = self._call(x, fixed, data[1])
+        if written and not self.writes:
+            self.writes = True
+            self._written(x, (fixed, data[1]))
         aux, self.aux_structure = jax.tree.flatten(aux)
         self.dtype = f.dtype
         return f, g, aux
 
-    def _evaluated(self, x: Vector, fixed: Vector, arrays: list[Any]) -> tuple[Scalar, Any, PyTree]:
-        def call(x: Vector) -> tuple[Scalar, Any]:
-            with_values = lambda values: _call(self._has_aux, self._layout, x, fixed, *values)
-            if self._converts:
-                f, *rest = self._args.given_to(with_values, arrays)
-            else:
-                f, *rest = with_values(self._args.with_arrays(arrays))
-            return f, rest
+    def settled(self, x: Vector, data: Data) -> list[Any]:
+        """The arrays of `x0` that are not variables, after endless calls of `fun` at `x`."""
+        x, fixed = jax.device_put((x, data[0]))
+        keys = [key for key in self._written(x, (fixed, data[1])) if key[0] < len(fixed)]
 
-        with contextlib.nullcontext() if xla.is_for_a_cpu() else full_precision():
-            if self._args.values[1] is not None:
-                f, (g, aux) = call(x)
-                return f, g, aux
-            with explaining_tracing():
-                (f, (_, aux)), g = jax.value_and_grad(call, has_aux=True)(x)
-        return f, g, aux
+        def call(fixed: list[Any]) -> list[Any]:
+            written = self._value(x, fixed, data[1])[3]
+            return [jnp.asarray(written.get(key, fixed[key[0]])) for key in keys]
+
+        if not keys:
+            return fixed
+        # JAX's loops then run in Python.
+        with jax.disable_jit():
+            return module_state.settled(call, fixed, [place for place, _ in keys], jax.lax.map)
+
+    def _written(self, x: Vector, data: Data) -> Written:
+        """What `fun` writes. With no trace to read, a second call shows whether it reads that."""
+        (f, _, _, written), state = self._value(x, *data), [*data[0], *data[1]]
+        for (place, _), new in written.items():
+            state[place] = new
+        again = self._value(x, state[: len(data[0])], state[len(data[0]) :])[0]
+        if not np.array_equal(f, again, equal_nan=True):
+            raise module_state.refusal([name for _, name in written])
+        return written
+
+    def _called(self, x: Vector, fixed: Vector, arrays: list[Any]) -> _Returned:
+        call = lambda values: self._caller(x, fixed, values)
+        with _precision():
+            if self._converts:
+                return self._args.given_to(call, arrays)
+            return call(self._args.with_arrays(arrays))
+
+    def _evaluated(self, x: Vector, fixed: Vector, arrays: list[Any]) -> _Returned:
+        if self._args.values[1] is not None:
+            return self._called(x, fixed, arrays)
+
+        def value(x: Vector) -> tuple[Scalar, Any]:
+            f, _, aux, written = self._called(x, fixed, arrays)
+            return f, (aux, written)
+
+        with _precision(), explaining_tracing():
+            (f, (aux, written)), g = jax.value_and_grad(value, has_aux=True)(x)
+        return f, g, aux, written
+
+
+def _precision() -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext() if xla.is_for_a_cpu() else full_precision()
 
 
 @jax.tree_util.register_dataclass
@@ -187,15 +263,13 @@ class Objective:
             return jax.jvp(lambda leaves: self.call(leaves, data)[1], (leaves,), (v,))[1]
 
 
-def read(
-    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data
-) -> tuple[Objective, Any]:
-    """The objective on variables like `x` and data like `data`, and the structure of its `aux`."""
+def read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> Reading:
+    """The objective on variables like `x` and data like `data`."""
     fun, jac, values = args.values
     if callable(jac) or not isinstance(fun, _JITTED):
         return _read(has_aux, layout, args, x, data)
     # JAX knows whether a jitted function would be traced again, and tells much sooner.
-    with explaining_tracing(), full_precision():
+    with explaining_tracing(), args.checked(), full_precision():
         jaxpr = fun.trace(layout.build(x, data[0]), *values).jaxpr
     numbers = [repr(v) for v in (*args.others, *layout.slots) if np.isscalar(v)]
     key = (jaxpr, has_aux, jac, x, data, args.traced, layout.are_variables, numbers)
@@ -212,26 +286,26 @@ def untraced(function: Python, jac: Any, x: Vector, data: Data) -> Objective:
     return replace(_objective(function, data, x, f, jac is not None, ()), gives_gradient=True)
 
 
-def _read(
-    has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data
-) -> tuple[Objective, Any]:
-    aux_structures = []
+def _read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> Reading:
+    found: dict[str, Any] = {}
+    caller = _Caller(has_aux, layout, args)
+
+    def called(x: Vector, data: Data) -> _Returned:
+        with full_precision():
+            return args.given_to(lambda values: caller(x, data[0], values), data[1])
 
     def direct(x: Vector, data: Data) -> tuple[Scalar, Vector | None, list[Any]]:
-        def call(values: PyTree) -> tuple[Scalar, Vector | None, PyTree]:
-            return _call(has_aux, layout, x, data[0], *values)
-
-        with full_precision():
-            f, g, aux = args.given_to(call, data[1])
-        leaves, structure = jax.tree.flatten(aux)
-        aux_structures[:] = [structure]
+        f, g, aux, written = called(x, data)
+        leaves, found["aux"] = jax.tree.flatten(aux)
+        found["writes"] = bool(written)
         return f, g, leaves
 
     with explaining_tracing():
         function, (f, g, aux) = trace(direct, x, data)
     if cost.is_unrolled(function.code.jaxpr):
         checks.warn(_UNROLLED)
-    return _objective(function, data, x, f, g is not None, aux), aux_structures[0]
+    writes = module_state.read(lambda *a: called(*a)[::3], x, data) if found["writes"] else None
+    return Reading(_objective(function, data, x, f, g is not None, aux), found["aux"], writes)
 
 
 def _objective(
@@ -251,30 +325,6 @@ def _objective(
     )
 
 
-def _call(
-    has_aux: bool,
-    layout: Layout,
-    x: Vector,
-    fixed: Vector,
-    fun: Callable[..., Any],
-    jac: Any,
-    args: tuple[Any, ...],
-) -> tuple[Scalar, Vector | None, PyTree]:
-    output, g = fun(built := layout.build(x, fixed), *args), None
-    if changed := layout.changed(built, fixed):
-        checks.warn(
-            f"fun changes {', '.join(changed[:4])}, but result.x keeps the values of x0 there. "
-            "For running statistics, call the model on the data again after the solve."
-        )
-    if jac is True:
-        output, gradient = returns.pair(output, "jac=True", "(value, gradient)")
-        g = layout.read("fun, as its gradient,", gradient, x)
-    f, aux = returns.value_and_aux(output, has_aux)
-    if callable(jac):
-        g = layout.read("jac", jac(layout.build(x, fixed), *args), x)
-    return f, g, aux
-
-
 @contextlib.contextmanager
 def explaining_tracing(name: str = "fun (or jac)") -> Iterator[None]:
     try:
@@ -285,6 +335,7 @@ def explaining_tracing(name: str = "fun (or jac)") -> Iterator[None]:
             "or a Python value. Write it with jax.numpy in place of numpy and math, and "
             "with jnp.where in place of `if`. The error above shows the line. "
             "To run NumPy code as it is, pass jit=False with a jac, or use jaxcg.scipy.minimize."
+            + "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
         ) from error
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcg._base import checks
 from jaxcg._base.returned import like_variables
 from jaxcg._base.tree import PyTree, T, Vector
-from jaxcg._tracing.arguments import is_array, is_number, is_table
+from jaxcg._tracing.arguments import check_integers, is_array, is_number, is_table, narrowed
 
 
 class _Slot(enum.Enum):
@@ -56,13 +56,10 @@ class Layout:
     def fixed_only(self, per_leaf: Sequence[T]) -> list[T]:
         return [v for v, s in zip(per_leaf, self.slots, strict=True) if s is _Slot.FIXED]
 
-    def changed(self, built: PyTree, fixed: Vector) -> list[str]:
-        """The paths of those `fixed` arrays that have been replaced in the tree that was built."""
-        leaves = jax.tree.leaves_with_path(built) if fixed else []
-        if len(leaves) != len(self.slots):
-            return []
-        pairs = zip(self.fixed_only(leaves), fixed, strict=True)
-        return [f"x0{jax.tree_util.keystr(path)}" for (path, new), old in pairs if new is not old]
+    @property
+    def fixed_leaves(self) -> list[int]:
+        """The number of each leaf that is an array and no variable."""
+        return self.fixed_only(range(len(self.slots)))
 
     def read(self, name: str, returned: PyTree, like: Vector) -> Vector:
         """The variables' leaves of a tree that the user's function `name` returned."""
@@ -81,24 +78,31 @@ def as_tree(x0: PyTree) -> PyTree:
 def split(x0: PyTree, name: str = "x0") -> tuple[Layout, list[Any], list[Any]]:
     """The layout of `x0`, its variables, and its other arrays.
 
-    Floats are variables. So are integers, unless they sit beside float arrays as an
-    array (a buffer) or in a class of the user's (a size).
+    Floats are variables. So are integers, unless there are float arrays too. Then an integer in
+    a class of the user's is a buffer or a size, and an integer array elsewhere could be either.
     """
-    leaves, structure = jax.tree.flatten(as_tree(x0))
+    leaves, structure = jax.tree.flatten(x0 := as_tree(x0))
     has_floats = any(is_array(leaf) and _is_kind(leaf, jnp.inexact) for leaf in leaves)
     slots, variables, fixed = [], [], []
     enclosing = _enclosing_types(structure)
-    for leaf, nodes, is_state in zip(leaves, enclosing, _module_state(enclosing), strict=True):
+    for i, (leaf, is_state) in enumerate(zip(leaves, _module_state(enclosing), strict=True)):
+        path = lambda i=i: name + jax.tree_util.keystr(jax.tree.leaves_with_path(x0)[i][0])
         is_variable = (is_array(leaf) or is_number(leaf)) and _is_kind(leaf, jnp.number)
         if is_variable and has_floats and not _is_kind(leaf, jnp.inexact):
-            in_plain = all(issubclass(node, dict | list | tuple) for node in nodes)
-            is_variable = in_plain and _was_python_number(leaf)
+            is_variable = all(issubclass(node, dict | list | tuple) for node in enclosing[i])
+            if is_variable and not _was_python_number(leaf):
+                raise TypeError(
+                    f"{path()} is an array of integers beside arrays of floats, so it could be a "
+                    "variable or a constant. To fit it, make it floats with .astype(float). To "
+                    "keep it, pass it in args."
+                )
         if is_variable and not is_state:
             slots.append(_Slot.VARIABLE)
             variables.append(_as_floats(leaf))
         elif is_array(leaf):
+            check_integers(path, leaf)
             slots.append(_Slot.FIXED)
-            fixed.append(leaf)
+            fixed.append(narrowed(leaf))
         else:
             slots.append(leaf)
     if not any(getattr(leaf, "size", 1) for leaf in variables):
@@ -137,13 +141,18 @@ def _enclosing_types(structure: Any, outer: tuple[type, ...] = ()) -> list[tuple
 
 def _module_state(enclosing: list[tuple[type, ...]]) -> list[bool]:
     """Which leaves are state beside the parameters of Flax NNX, such as running statistics."""
-    nnx = sys.modules.get("flax.nnx")
+    parameters, held = _inside("Param", enclosing), _inside("Variable", enclosing)
+    return [any(parameters) and v and not p for v, p in zip(held, parameters, strict=True)]
 
-    def inside(name: str) -> list[bool]:
-        kind = getattr(nnx, name, ())
-        return [any(issubclass(node, kind) for node in nodes) for nodes in enclosing]
 
-    parameters = inside("Param")
-    return [
-        any(parameters) and v and not p for v, p in zip(inside("Variable"), parameters, strict=True)
-    ]
+def mutable_leaves(values: PyTree) -> set[int]:
+    """The number of each leaf that is in a variable of Flax NNX."""
+    if "flax.nnx" not in sys.modules:
+        return set()
+    held = _inside("Variable", _enclosing_types(jax.tree.structure(values)))
+    return {i for i, is_held in enumerate(held) if is_held}
+
+
+def _inside(name: str, enclosing: list[tuple[type, ...]]) -> list[bool]:
+    kind = getattr(sys.modules.get("flax.nnx"), name, ())
+    return [any(issubclass(node, kind) for node in nodes) for nodes in enclosing]

@@ -1,6 +1,8 @@
 """`cg`."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import optax
 
@@ -12,7 +14,32 @@ from jaxcg.search._machine import LineSearch
 from jaxcg.transforms._direction import direction_link
 from jaxcg.transforms._line_search import search_link
 
+P = ParamSpec("P")
+T = TypeVar("T")
 
+
+# What to write in place of each argument of `optax.lbfgs`.
+_OURS_FOR_LBFGS = {
+    "learning_rate": "The line search chooses each step. To scale it, write "
+    "optax.chain(jaxcg.cg(), optax.scale(rate)).",
+    "memory_size": "Write jaxcg.cg(preconditioner=jaxcg.precondition.limited_memory(size)).",
+    "linesearch": "Write jaxcg.cg(line_search=...), with one of jaxcg.search.",
+    "scale_init_precond": "Leave it out: the preconditioner learns its own scale.",
+}
+
+
+def _advising(function: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def call(*given: P.args, **named: P.kwargs) -> T:
+        for name, advice in _OURS_FOR_LBFGS.items():
+            if name in named:
+                raise TypeError(f"jaxcg.cg does not take optax.lbfgs's {name}. {advice}")
+        return function(*given, **named)
+
+    return call
+
+
+@_advising
 def cg(
     method: str | Rule | Method = "auto",
     *,

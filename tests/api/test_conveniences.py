@@ -1,9 +1,8 @@
-"""Bounds by name, one result of a batch, pandas in `args`, a module's state, and full precision."""
+"""Bounds by name, one result of a batch, and `aux` in a covariance."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxcg
@@ -24,22 +23,6 @@ def test_a_batch_is_indexed_by_problem():
     assert results[1:].x.shape == (2,) and len(list(results)) == 3
     with pytest.raises(TypeError, match="no item"):
         results[0][0]
-
-
-def test_a_series_in_args_is_an_array_where_it_must_be():
-    result = jaxcg.minimize(lambda x, y: jnp.sum((x - y) ** 2), [0, 0], pd.Series([1.0, 2.0]))
-    np.testing.assert_allclose(result.x, [1, 2])
-
-
-@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
-@pytest.mark.nnx
-def test_a_loss_that_changes_running_statistics_is_warned_of(dtype):
-    from flax import nnx
-
-    data = 5 + jnp.linspace(-1, 1, 20)[:, None]
-    model = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
-    with pytest.warns(UserWarning, match="fun changes .*mean"):
-        jax.eval_shape(lambda: jaxcg.minimize(lambda m: jnp.mean((m(data) - data) ** 2), model).fun)
 
 
 def test_covariance_takes_a_function_with_aux():

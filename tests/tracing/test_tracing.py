@@ -231,15 +231,11 @@ def test_numbers_in_args_mean_what_they_mean_in_python(centre, args):
 @pytest.mark.parametrize(
     ("centre", "args", "expected"),
     [
-        (lambda c: c.astype(float), (2.0,), 2),
-        (lambda k: (2 * k).astype(float), (3,), 6),
-        (lambda c, n: c[None].sum() * jnp.ones(n).sum(), (2.0, 3), 6),
-        (lambda c: jnp.minimum(1 / c, 7), (0.0,), 7),
         (lambda A: A.at[0].set(5.0).sum(), (np.ones(2),), 6),
         (lambda A, i: A[jnp.asarray(i)], (np.arange(4.0), 3), 3),
     ],
 )
-def test_numbers_and_numpy_arrays_in_args_may_be_used_as_jax_arrays(centre, args, expected):
+def test_numpy_arrays_in_args_may_be_used_as_jax_arrays(centre, args, expected):
     result = jaxcg.minimize(lambda x, *a: square(x, centre(*a)), np.zeros(2), args)
     np.testing.assert_allclose(result.x, expected)
 

@@ -1,9 +1,11 @@
 """All that we take from JAX outside its stable interface, apart from what `older/` takes."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.extend
+from jax.interpreters import partial_eval
 
 _core: Any = jax.core
 
@@ -36,6 +38,11 @@ def evaluated(jaxpr: Any, *arguments: Any, consts: Any = None) -> list[Any]:
     """The outputs of a jaxpr. Its constants are `consts`, or those that it is closed over."""
     consts = getattr(jaxpr, "consts", ()) if consts is None else consts
     return _core.eval_jaxpr(getattr(jaxpr, "jaxpr", jaxpr), consts, *arguments)
+
+
+def needed_for(jaxpr: Any, outputs: Collection[int]) -> tuple[Any, list[bool]]:
+    """The part of a jaxpr that these outputs need, and which of the inputs it reads."""
+    return partial_eval.dce_jaxpr(jaxpr, [i in outputs for i in range(len(jaxpr.outvars))])
 
 
 def with_equations(jaxpr: Any, equations: list[Any]) -> Any:
