@@ -40,24 +40,22 @@ cutest: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.cutest $(ARGS)
 
 speed: $(VENV)/with-benchmarks
-	$(BIN)/python -m benchmarks.workloads $(ARGS)
+	$(BIN)/python -m benchmarks.workloads --reports workloads preconditioners $(ARGS)
 	$(BIN)/python -m benchmarks.plain $(ARGS)
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
-	$(BIN)/python -m benchmarks.preconditioners $(ARGS)
 
 waiting: $(VENV)/with-benchmarks
-	$(BIN)/python -m benchmarks.waiting $(ARGS)
+	$(BIN)/python -m benchmarks.scaling --waiting $(ARGS)
 
 methods: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.methods $(ARGS)
 
 training: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.training $(ARGS)
-	$(BIN)/python -m benchmarks.wide $(ARGS)
 
 bounded: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.bounded $(ARGS)
-	$(BIN)/python -m benchmarks.bounded_speed $(ARGS)
+	$(BIN)/python -m benchmarks.workloads --reports bounded-speed $(ARGS)
 
 stiff: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.stiff $(ARGS)

@@ -36,6 +36,13 @@ def set_up(options, x64=True):
     return arguments
 
 
+def precisions(dtypes):
+    """Each of these names, while it is JAX's default type."""
+    for dtype in dtypes:
+        jax.config.update("jax_enable_x64", dtype == "float64")
+        yield dtype
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

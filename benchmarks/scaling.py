@@ -1,22 +1,42 @@
-"""How cost grows with size, and what the conveniences cost."""
+"""How cost grows with size, what the conveniences cost, and how long a person waits for a fit."""
 
 import contextlib
 import functools
 import io
+import json
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jaxcg
-from benchmarks import common, objectives, peers, workloads
+from benchmarks import common, objectives, peers
 from benchmarks.objectives import rosenbrock, rosenbrock_starts
 from jaxcg._drivers import slices as slicing
+
+ROUNDS = 3
+SHAPES = (jnp.exp, lambda u: 1 / (1 - u), lambda u: jnp.exp(-u * u), lambda u: 1 + jnp.tanh(u))
+
+
+def in_new_process(function, *inputs, cache=None):
+    """What a function of this file returns there, in float32. `cache` is a folder for programs."""
+    call = f"json.dumps(benchmarks.scaling.{function.__name__}(*{inputs}))"
+    command = [sys.executable, "-c", f"import json, benchmarks.scaling; print({call})"]
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    return json.loads(
+        subprocess.check_output(command, env=os.environ | (settings if cache else {}))
+    )
 
 
 def per_call(solve, inputs):
@@ -75,29 +95,24 @@ def alike():
     return "; ".join(f"{ratio(n):.2f} times the time at n = {n}" for n in (2, 4, 8))
 
 
+def peak_of_a_million():
+    jax.config.update("jax_enable_x64", True)
+    assert jaxcg.minimize_many(rosenbrock, rosenbrock_starts(10**6, 2), gtol=1e-6).success.all()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
 def million():
-    program = (
-        "import jax, jaxcg; jax.config.update('jax_enable_x64', True);"
-        "from benchmarks.objectives import rosenbrock as f, rosenbrock_starts as starts;"
-        "assert jaxcg.minimize_many(f, starts(10**6, 2), gtol=1e-6).success.all()"
-    )
-    _, seconds = common.clocked(
-        lambda: subprocess.run([sys.executable, "-c", program], check=True).returncode
-    )
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak, seconds = common.clocked(in_new_process, peak_of_a_million)
     return f"{peak / 1e9:.2f} GB at the peak and {seconds:.0f} s, for the whole process"
 
 
+def time_of_the_example():
+    return common.clocked(ours(rosenbrock, jnp.zeros(5)))[1]
+
+
 def first_call():
-    program = (
-        "import time, jax.numpy as jnp, jaxcg; x0 = jnp.zeros(5);"
-        "f = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2);"
-        "start = time.perf_counter(); jaxcg.minimize(f, x0); print(time.perf_counter() - start)"
-    )
-    times = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(5)]
-    return f"{min(times):.1f} s"
+    return f"{min(in_new_process(time_of_the_example) for _ in range(5)):.1f} s"
 
 
 def second_call():
@@ -149,7 +164,9 @@ def compile_deep(solve):
 
 
 def many_leaves():
-    ours = compile_deep(workloads.ours)
+    ours = compile_deep(
+        lambda fun, x0, gtol, maxiter: jaxcg.minimize(fun, x0, gtol=gtol, maxiter=maxiter)
+    )
     # The peer can take many minutes, and only a process of its own can be cut short.
     with multiprocessing.get_context("spawn").Pool(1) as process:
         process.apply(common.use, (jax.config.jax_default_device.platform,))
@@ -160,11 +177,73 @@ def many_leaves():
     return f"{ours:.0f} s, {ours / theirs:.2f} of optax.lbfgs"
 
 
+def model(size, rows, shape=0):
+    """A decay and a polynomial."""
+    t = np.linspace(0, 2, rows)
+    y = 3 * np.exp(-1.5 * t) + 0.3 * t + 0.05 * np.random.default_rng(rows).normal(size=rows)
+    powers = np.polynomial.chebyshev.chebvander(t - 1, size - 3)
+
+    def fun(p):
+        fitted = p[0] * SHAPES[shape](-p[1] * t) + powers @ p[2:]
+        return jnp.sum((fitted - y) ** 2) + 0.1 * jnp.sum(p[2:] ** 2)
+
+    return fun, np.r_[1.0, 1.0, np.zeros(size - 2)].astype(np.float32)
+
+
+def ours(fun, x0):
+    return lambda: jaxcg.minimize(fun, x0).x.block_until_ready()
+
+
+def theirs(fun, x0):
+    both = jax.jit(jax.value_and_grad(fun))
+    call = lambda x: jax.device_get(both(x.astype(np.float32)))
+    return lambda: scipy.optimize.minimize(call, x0.astype(float), jac=True, method="BFGS")
+
+
+def seconds(solves):
+    return common.clocked(lambda: [solve() for solve in solves])[1]
+
+
+def waits(solver, rows, is_brief):
+    """What one process waits for."""
+    make = {"jaxcg": ours, "SciPy": theirs}[solver]
+    jax.devices()
+    first = make(*model(4, rows))
+    found = {"the very first call": seconds([first])}
+    if not is_brief:
+        edits = [make(*model(4 + i % 5, 60 + 20 * i, i % 4)) for i in range(8)]
+        found["eight more, with other rows or formulas"] = seconds(edits)
+        found["eight more, with more variables each time"] = seconds(
+            make(*model(5 + i, rows)) for i in range(8)
+        )
+        found["the same call again"] = min(seconds([first]) for _ in range(30))
+    return found
+
+
+def waiting():
+    """Seconds with compilation, beside SciPy's BFGS on a jitted gradient."""
+    best = {}
+    with tempfile.TemporaryDirectory() as cache:
+        in_new_process(waits, "jaxcg", 49, True, cache=cache)
+        for i in range(ROUNDS):
+            for solver in "jaxcg", "SciPy":
+                found = in_new_process(waits, solver, 50, False)
+                (edited,) = in_new_process(waits, solver, 51 + i, True, cache=cache).values()
+                for what, taken in (found | {"an edited script, with the cache": edited}).items():
+                    row = best.setdefault(what, {})
+                    row[solver] = min(taken, row.get(solver, taken))
+    rows = [
+        [what, f"{row['jaxcg']:.3g}", f"{row['SciPy']:.3g}", f"{row['jaxcg'] / row['SciPy']:.1f}"]
+        for what, row in best.items()
+    ]
+    return common.table(["seconds", "jaxcg", "SciPy", "ratio"], rows)
+
+
 QUESTIONS = {
     "n from 1e6 to 1e7": variables,
     "batch from 1e4 to 1e5": batch,
     "minimize_many beside vmap, 1% of the problems hard": stragglers,
-    "the same, all alike": alike,
+    "minimize_many beside vmap, the problems all alike": alike,
     "a million problems of two variables": million,
     "the first call of the README's example, in a new process": first_call,
     "a second call on a tiny problem": second_call,
@@ -178,7 +257,10 @@ def main():
     options = common.parser(__doc__ + " Delete scaling.json to measure again.")
     names = [measure.__name__ for measure in QUESTIONS.values()]
     options.add_argument("--only", nargs="+", choices=names, default=names)
+    options.add_argument("--waiting", action="store_true", help="measure only the wait for a fit")
     arguments = common.set_up(options)
+    if arguments.waiting:
+        return common.write(arguments, "waiting", waiting())
     rows = [
         [question, common.saved(arguments.out / "scaling.json", question, measure)]
         for question, measure in QUESTIONS.items()
