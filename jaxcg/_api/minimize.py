@@ -73,7 +73,7 @@ def minimize(
     Args:
         fun: a function that JAX can trace, returning a real scalar.
         x0: the start: any pytree. Its float leaves are the variables. A flat list or
-            tuple of Python numbers is one vector.
+            tuple of Python numbers is one vector. A module's running statistics come back settled.
         args: further arguments of `fun`. Anything but a tuple is one argument.
         method: `"auto"`, a name from `jaxcg.methods.names()`, a rule or a `Method`.
         line_search: one of `jaxcg.search`, in place of the method's own.

@@ -165,5 +165,15 @@ def _fixed(call: calls.Call, job: Solves, x: Vector, data: Data) -> list[Any]:
     if call.writes is None:
         each = [of_one(jax.tree.map(lambda a, i=i: a[i], rows)) for i in range(job.count)]
         return [jnp.stack(arrays) for arrays in zip(*each, strict=True)]
-    # One problem at a time needs no more memory than the solves did. `vmap` keeps a sharding.
-    return jax.vmap(of_one)(rows) if job.names else jax.lax.map(of_one, rows)
+    # One problem at a time needs no more memory than the solves did.
+    if not job.names:
+        return jax.lax.map(of_one, rows)
+    along = jax.P(job.names)
+    on_each_device = jax.shard_map(
+        lambda rows: jax.lax.map(of_one, rows),
+        mesh=job.mesh,
+        in_specs=along,
+        out_specs=along,
+        check_vma=False,
+    )
+    return on_each_device(axes.resharded(rows, job.mesh, jax.tree.map(lambda _: along, rows)))

@@ -35,7 +35,7 @@ def test_each_problem_of_a_batch_names_its_own_cause_and_variable():
         ]
         return others + jnp.select(chosen, terms)
 
-    start = {"a": np.zeros(3), "count": np.arange(2), "w": np.zeros((2, 2))}
+    start = {"a": np.zeros(3), "mask": np.ones(2, bool), "w": np.zeros((2, 2))}
     solve = jax.jit(jax.vmap(lambda index: jaxcg.minimize(fun, start, index)))
     results = pickle.loads(pickle.dumps(solve(np.arange(len(EXTRAS)))))
     for words, message in zip(EXTRAS, results.message, strict=True):

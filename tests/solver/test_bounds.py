@@ -160,7 +160,7 @@ def test_scipys_forms(bounds):
 @pytest.mark.long
 @pytest.mark.parametrize("layers", [1, 9])
 def test_a_prefix_of_the_tree_whose_leaves_broadcast(layers):
-    x0 = {"w": [(jnp.ones((2, 3)), jnp.ones(3, jnp.float32))] * layers, "z": 1j, "n": np.arange(2)}
+    x0 = {"w": [(jnp.ones((2, 3)), jnp.ones(3, jnp.float32))] * layers, "z": 1j, "n": np.True_}
     bounds = Bounds({"w": np.array([-1, 0.5, -9]), "z": None, "n": None})
 
     def fun(x):

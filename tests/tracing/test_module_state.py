@@ -102,15 +102,22 @@ def test_batch_norm_comes_back_ready_for_eval(way, nnx):
 
 
 @pytest.mark.nnx
-@pytest.mark.parametrize("way", ["vmap", "many", "untraced many"])
+@pytest.mark.parametrize("way", ["vmap", "many", "sharded", "untraced"])
 def test_each_problem_of_a_batch_gets_its_own_statistics(way, nnx):
     start, Xs = nnx.BatchNorm(1, rngs=nnx.Rngs(0)), np.stack([5 + ROWS, 3 * ROWS - 2])
     if way == "vmap":
         models = jax.vmap(lambda X: jaxcg.minimize(misfit, start, X).x)(Xs)
     else:
-        models = jaxcg.minimize_many(misfit, start, Xs, in_axes=(None, 0), jit=way == "many").x
-    np.testing.assert_allclose(models.mean[...], Xs.mean(1), rtol=1e-4)
-    np.testing.assert_allclose(models.var[...], Xs.var(1), rtol=1e-4)
+        if way == "sharded":
+            mesh = jax.make_mesh((2,), ("problems",), devices=jax.devices()[:2])
+            given = jax.device_put(Xs, jax.NamedSharding(mesh, jax.P("problems")))
+        else:
+            given = Xs
+        models = jaxcg.minimize_many(
+            misfit, start, given, in_axes=(None, 0), jit=way != "untraced"
+        ).x
+    np.testing.assert_allclose(models.mean.get_value(), Xs.mean(1), rtol=1e-4)
+    np.testing.assert_allclose(models.var.get_value(), Xs.var(1), rtol=1e-4)
 
 
 @pytest.mark.nnx
