@@ -43,7 +43,7 @@ def narrowed(array: Any) -> Any:
     """A JAX array that was made under `enable_x64` gets today's dtype, as one of NumPy's will."""
     if not isinstance(array, jax.Array):
         return array
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return array if dtype == array.dtype else array.astype(dtype)
 
 

@@ -36,7 +36,7 @@ Data = tuple[list[Any], list[Any]]
 _Returned = tuple[Scalar, Any, PyTree, Written]
 
 
-class Reading(NamedTuple):
+class TracedFun(NamedTuple):
     """What tracing `fun` has found."""
 
     objective: "Objective"
@@ -263,7 +263,7 @@ class Objective:
             return jax.jvp(lambda leaves: self.call(leaves, data)[1], (leaves,), (v,))[1]
 
 
-def read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> Reading:
+def read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> TracedFun:
     """The objective on variables like `x` and data like `data`."""
     fun, jac, values = args.values
     if callable(jac) or not isinstance(fun, _JITTED):
@@ -286,7 +286,7 @@ def untraced(function: Python, jac: Any, x: Vector, data: Data) -> Objective:
     return replace(_objective(function, data, x, f, jac is not None, ()), gives_gradient=True)
 
 
-def _read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> Reading:
+def _read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> TracedFun:
     found: dict[str, Any] = {}
     caller = _Caller(has_aux, layout, args)
 
@@ -300,12 +300,16 @@ def _read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data)
         found["writes"] = bool(written)
         return f, g, leaves
 
+    def with_state(x: Vector, data: Data) -> tuple[PyTree, Written]:
+        f, g, _, written = called(x, data)
+        return (f, g), written
+
     with explaining_tracing():
         function, (f, g, aux) = trace(direct, x, data)
     if cost.is_unrolled(function.code.jaxpr):
         checks.warn(_UNROLLED)
-    writes = module_state.read(lambda *a: called(*a)[::3], x, data) if found["writes"] else None
-    return Reading(_objective(function, data, x, f, g is not None, aux), found["aux"], writes)
+    writes = module_state.read(with_state, x, data) if found["writes"] else None
+    return TracedFun(_objective(function, data, x, f, g is not None, aux), found["aux"], writes)
 
 
 def _objective(
