@@ -90,7 +90,9 @@ class StoppingTest:
             )
             # A value that only noise made lower must not replace the point that is tested.
             margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
-            is_lower = (trial.f < at.f - margin) & ~is_doubted
+            # On a bound, f is taken a little way inside. A shorter move off it may seem to gain.
+            is_unfit = is_doubted | (~state.sweep.is_scaled & (self.box is not None))
+            is_lower = (trial.f < at.f - margin) & ~is_unfit
             f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
             new, restarts, returns = self._concluded(state, sweep, at._replace(f_best=f_best))
             new = xla.select(is_over, new, state._replace(sweep=sweep))
@@ -98,7 +100,7 @@ class StoppingTest:
             new = new._replace(cause=first_of((is_funnel, Cause.FUNNEL), otherwise=new.cause))
             # Under a large constant only the slopes show the way down from a saddle.
             is_taken = is_concave & returns & (trial.f <= at.f + at.rounding)
-            margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_doubted, jnp.inf, margin))
+            margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_unfit, jnp.inf, margin))
             return new, (is_probe, margin, ~is_probe, is_over & restarts, is_over & returns)
 
         def after_a_far_trial() -> tuple[StoppingState, tuple[Scalar, ...]]:
@@ -164,7 +166,7 @@ class StoppingTest:
         found = lambda finding: sweep.finding == code(finding)
         # A lasso stalls at one kink after another, and gains between them.
         least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
-        has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 10)
+        has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 2)
         # One that crawls may gain less than that, and yet not be stuck.
         has_gained |= (state.f_failed - at.f > _ALLOWED * (of_x + noise + at.rounding)) & (
             at.progress.idle == 0
@@ -177,11 +179,12 @@ class StoppingTest:
         is_level = left <= _ALLOWED * of_x + jnp.minimum(_ALLOWED * noise_and_more, cap)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
+        is_exact &= ~found(Finding.WALL)
         jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude)
         is_lower = at.f_best < at.f - 2 * _ALLOWED * (of_x + noise) - 2 * at.rounding - jumps
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
-        is_plateau &= ~((at.f >= 0) & (at.f <= at.least_size))
+        is_plateau &= ~at.is_zero
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
         # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)

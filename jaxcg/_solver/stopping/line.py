@@ -130,8 +130,8 @@ def after_probe(
         (shrinks, Side.OPEN),
         (~probe.is_finite, Side.WALL),
         (responds & ~waits & is_quadratic & (own > 0), Side.CURVED),
-        (responds & ~waits, Side.ODD),
         (seen.is_at_a_bound, Side.BOUND),
+        (responds & ~waits, Side.ODD),
         (~is_last, Side.OPEN),
         (responds & ~is_coupled, Side.ODD),
         otherwise=code(Side.FLAT),
@@ -149,6 +149,8 @@ def after_probe(
     steady = jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
     gain = jnp.where(ended(Side.OPEN, Side.WALL), line.gain, jnp.fmax(line.gain, gain))
+    # A slope that leads straight into a wall promises any fall.
+    gain = jnp.where(began(Side.WALL) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
 
     # Across a kink the slope turns at once, and the value misses by half of that turn.
     is_kinked = ended(Side.ODD) & (miss > probe.turn / 4) & ~is_unexplained & (probe.turn > 0)

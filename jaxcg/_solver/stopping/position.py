@@ -48,6 +48,10 @@ class Position(NamedTuple):
         return least_size(self.fall, self.eps)
 
     @property
+    def is_zero(self) -> Scalar:
+        return (self.f >= 0) & (self.f <= self.least_size)
+
+    @property
     def size(self) -> Scalar:
         """The size to compare a gain with. Neither a constant in f nor a high start inflates it."""
         return jnp.maximum(jnp.minimum(abs(self.f), self.fall), self.least_size)

@@ -60,8 +60,8 @@ class Resolution(NamedTuple):
         drop = tree.total([abs(a * b) for a, b in zip(at.g, probe.s, strict=True)])
         # Along a convex line the slopes foretell the value to within half of the turn.
         excess = abs(probe.miss) - abs(probe.turn) / 2 - at.in_unit(at.rounding)
-        # A constant in f is left out, since the slopes see through it.
-        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude))
+        # More than this is a jump, unless terms as large as the whole fall have cancelled.
+        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude + at.eps * at.fall))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
         return Resolution(of_x, jnp.fmax(excess, at.in_unit(at.eps * at.size)))
 

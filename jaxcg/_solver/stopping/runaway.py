@@ -48,7 +48,7 @@ class Runaway(NamedTuple):
 
     def is_spent(self, at: Position) -> Scalar:
         # Where f itself falls towards zero, the run must end before its slope underflows.
-        zero = at.least_size * at.eps**0.25 + jnp.finfo(at.f.dtype).tiny / at.eps * at.fall
+        zero = at.least_size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
         slight = _SPENT * at.size + rounding(at.size, at.eps) + zero
         return self.is_under_way & (self.promised < jnp.minimum(slight, _FADED * self.most))
 
@@ -59,7 +59,7 @@ class Runaway(NamedTuple):
 
 def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Scalar]:
     """The record after a step, and whether the run is spent."""
-    keeps = (step.length > _PACE * old.length) & (step.cosine > _ALIGNED)
+    keeps = (step.length > _PACE * old.length) & (step.cosine > _ALIGNED) & (old.length > 0)
     # One long step must not set a pace that the others cannot keep.
     length = jnp.maximum(old.length, jnp.sqrt(old.length) * jnp.sqrt(step.length))
     most = jnp.maximum(old.most, step.promised)
@@ -95,7 +95,7 @@ def is_funnel(resolution: Resolution, at: Position) -> Scalar:
     has_steepened = blur > at.eps**-0.25 * at_first
     # Without the last, a solve that starts at a minimum of zero would look like a funnel.
     has_moved = at.progress.farthest > at.eps**0.75 * at.progress.x_norm
-    return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved
+    return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved & ~at.is_zero
 
 
 def steepening(g_high: Scalar, at: Position) -> tuple[Scalar, Scalar]:
