@@ -33,7 +33,7 @@ MODELS = {
 
 
 class Case(NamedTuple):
-    """The model's variables are `origin + mixture @ (x / unit)`. The data miss the model by `misfit`."""
+    """The variables are `origin + mixture @ (x / unit)`. The data miss the model by `misfit`."""
 
     start: np.ndarray
     unit: np.ndarray = np.ones(5)

@@ -1,7 +1,7 @@
 """Ordinary fits to columns that nobody has centred or scaled, with default options.
 
 A success is right unless its own precision sees a lower value at the exact answer, by 16 times the
-noise there. The exact answer comes from Newton's method in NumPy, on columns that are made orthogonal.
+noise there. The exact answer comes from Newton's method in NumPy, on orthogonalized columns.
 """
 
 import collections

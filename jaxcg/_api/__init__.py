@@ -1,1 +1,1 @@
-"""`minimize` and `minimize_many`: from their arguments to a problem, and from its end to a result."""
+"""`minimize` and `minimize_many`: from their arguments to a problem, and on to a result."""

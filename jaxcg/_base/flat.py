@@ -22,7 +22,7 @@ def join(v: Vector) -> Array:
 
 
 def join_scales(scales: Vector, like: Vector) -> Array:
-    """A number for each entry of `like`, for its real variables. Both parts of a complex share it."""
+    """A number for each real variable of `like`. Both parts of a complex entry share one."""
     ones = [jnp.full_like(leaf, 1 + 1j if jnp.iscomplexobj(leaf) else 1) for leaf in like]
     return join([a.astype(b.dtype) * b for a, b in zip(scales, ones, strict=True)])
 

@@ -81,7 +81,7 @@ class Padding:
     def states(
         self, state: State, stopping: StoppingState, pads: bool
     ) -> tuple[State, StoppingState]:
-        """The states with padding, or without. A dense memory and a basis have only axes of variables."""
+        """The states with padding, or without. Each axis of a matrix runs over the variables."""
         if self.length is None:
             return state, stopping
 

@@ -1,6 +1,6 @@
 """The next search direction, from a new gradient. It is always finite and downhill.
 
-Gradients arrive in the unit of `_vectors/scaling.py`, conjugated, and in float32 at least.
+Gradients arrive in the unit of `_base/scaling.py`, conjugated, and in float32 at least.
 """
 
 from collections.abc import Callable

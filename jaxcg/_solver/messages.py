@@ -45,7 +45,7 @@ _TEXTS = {
     Cause.KINK: (
         "No further progress: x is at a kink, as of abs or maximum, where the gradient jumps. "
         "It may be the minimum, but no gradient can show that. To be sure, smooth the kink. For an "
-        "L1 penalty, split each variable into two that are not negative, as the page on bounds shows."
+        "L1 penalty, split each variable into two nonnegative ones, as the page on bounds shows."
     ),
     Cause.WALL: (
         "No further progress: the gradient leads into a wall, beyond which fun is not finite "

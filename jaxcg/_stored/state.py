@@ -2,8 +2,8 @@
 
 It is nested dicts of arrays, so any checkpoint library can save it and load it without
 a template. Its keys record the format, the method and the names of the variables, which
-makes a mismatch an error even under `jit`. A change to `State` or `StoppingState` needs a new format,
-and a step in `migrations.py`.
+makes a mismatch an error even under `jit`. A change to `State` or `StoppingState` needs a new
+format, and a step in `migrations.py`.
 """
 
 import hashlib

@@ -66,7 +66,7 @@ class Dense(Preconditioner):
         return memory._replace(learnt=memory.learnt & ~condition)
 
     def informed(self, memory: Any, measured: Measured) -> Any:
-        """The scales are added, which keeps what was learnt and wakes any variable that was lost."""
+        """Adding the scales keeps what was learnt, and wakes any variable that was lost."""
         squares = jnp.where(measured.is_new, join_scales(measured.scales, measured.like) ** 2, 0)
         eye = jnp.eye(squares.size, dtype=bool)
         matrix = memory.matrix + jnp.where(eye, squares[None], 0)

@@ -1,4 +1,4 @@
-"""The descent alone, with no verdict to stop it."""
+"""The descent alone, with no stopping test."""
 
 import functools
 import types

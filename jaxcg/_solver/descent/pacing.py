@@ -2,7 +2,7 @@
 
 Over a step of a few rounding units the change in the gradient is noise, and a solver that learns
 from it stalls on the side of any narrow valley. So no trial is too short to change the value. Where
-the minimiser lies nearer, it is interpolated. That is linear CG on the local quadratic, free of noise.
+the minimiser lies nearer, it is interpolated. That is noiseless linear CG on the local quadratic.
 """
 
 import jax.numpy as jnp

@@ -1,9 +1,9 @@
 """The stopping test, which watches the descent and says when and why it should stop.
 
 No threshold on the gradient suits every scale. So unless `gtol` alone decides, the descent goes on
-until it stalls. Probes then measure the fall that is left (`sweep.py`). If that is within the noise,
-the point is a minimum. If not, the descent goes on with what the probes have measured. All along the
-test watches for a variable that runs away (`runaway.py`).
+until it stalls. Probes then measure the fall that is left (`sweep.py`). If that is within the
+noise, the point is a minimum. If not, the descent goes on with what the probes have measured. All
+along, the test watches for a variable that runs away (`runaway.py`).
 """
 
 from dataclasses import dataclass
@@ -161,7 +161,7 @@ class StoppingTest:
     def _concluded(
         self, state: StoppingState, sweep: Sweep, at: Position
     ) -> tuple[StoppingState, Scalar, Scalar]:
-        """The state after a whole sweep, whether the descent goes on, and whether from elsewhere."""
+        """The state after a sweep, whether the descent goes on, and whether from elsewhere."""
         of_x, noise, jump, left = map(at.as_value, (*sweep.resolution, sweep.jump, sweep.left))
         found = lambda finding: sweep.finding == code(finding)
         # A lasso stalls at one kink after another, and gains between them.

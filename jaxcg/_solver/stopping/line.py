@@ -1,7 +1,7 @@
 """Probing along one direction, until f is seen to curve upward there or to do something else.
 
-A probe grows until it changes f well beyond the noise. If the value then agrees with the slopes, one
-side of the point is enough. If it does not, or if nothing changes, the other side is probed too.
+A probe grows until it changes f well beyond the noise. If the value then agrees with the slopes,
+one side of the point is enough. If it does not, or if nothing changes, the other is probed too.
 """
 
 import enum
@@ -145,7 +145,7 @@ def after_probe(
     is_done |= is_second & ~ended(Side.OPEN)
     turns = ~is_done & ~ended(Side.OPEN)
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
-    # Where no curvature shows, f falls at least as far as the slopes at both ends agree that it does.
+    # Where no curvature shows, f falls at least as far as the slopes at both ends agree on.
     steady = jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
     gain = jnp.where(ended(Side.OPEN, Side.WALL), line.gain, jnp.fmax(line.gain, gain))
@@ -179,7 +179,7 @@ def after_probe(
     factor = jnp.where(shrinks, line.stride**-0.5, jnp.nan_to_num(factor, nan=2))
     factor = jnp.where(turns, jnp.where(ended(Side.ODD), -_FARTHER, -1), factor)
 
-    # Only the values can tell a symmetry from a slope that is lost in noise. One more call shows both.
+    # Only the values can tell a symmetry from a slope that is lost in noise. One more call does.
     probes = jnp.where(ended(Side.FLAT) & is_combined, _MOST_PROBES - 1, 0).astype(jnp.int32)
     first = LineTest(probes, 0 * turn + stride, is_combined, side, own, miss, is_kinked, miss, gain)
     same = line._replace(

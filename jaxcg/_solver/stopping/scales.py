@@ -17,8 +17,8 @@ from jaxcg._solver.stopping.probe import Probe, stride
 
 # The most rounding units in the first move, and the usual number.
 _FIRST, UNITS = 4, 4.0
-# The scales have settled when no move would grow by more than this. Among many variables some always
-# seem to lag, so it is also enough that twice in a row none grows by a whole stride.
+# The scales have settled when no move would grow by more than this. Among many variables some
+# always seem to lag, so it is also enough that twice in a row none grows by a whole stride.
 _SETTLED = 8
 # The most probes, and the most in which a variable with no effect looks for one.
 _MOST_PROBES, _MOST_IDLE = 24, 12

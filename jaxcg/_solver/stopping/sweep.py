@@ -70,7 +70,7 @@ class Sweep(NamedTuple):
     def after_probe(
         self, at: Position, box: Box | None, probe: Probe, supplied: bool
     ) -> tuple["Sweep", Scalar, Scalar, Scalar]:
-        """The sweep, whether it is over, the error in the probe's value, and whether it is concave."""
+        """The sweep, whether it is over, the error in the value, and whether f is concave."""
         along = lambda: self._along_a_line(at, box, probe, supplied)
         scaling = lambda: self._scaling(at, box, probe)
         new, last, goes_on, blur, finding = xla.branch(self.is_scaled, along, scaling, at.x)
