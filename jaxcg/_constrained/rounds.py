@@ -19,7 +19,7 @@ from jaxcg._base.tree import Scalar, Vector, library
 from jaxcg._constrained import schedule
 from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized
 from jaxcg._constrained.schedule import Plan, RoundEnd
-from jaxcg._constrained.sizes import survey
+from jaxcg._constrained.sizes import measure
 from jaxcg._sensitivity.active_set import Multipliers
 from jaxcg._solver.causes import PER_STATUS, Cause
 from jaxcg._solver.descent.state import State
@@ -139,7 +139,7 @@ class Rounds:
         inner, lagrangian = outer.inner, Lagrangian(self.objective, outer.plan.weights)
         end, nfev = inner.reported, inner.first_nfev + inner.calls
         can_go_on = self.limits.allow(nfev - outer.first_nfev + 2)
-        found, has_moved = survey(lagrangian, end.x, end.aux), inner.state.nit > inner.first_nit
+        found, has_moved = measure(lagrangian, end.x, end.aux), inner.state.nit > inner.first_nit
         at = RoundEnd(inner.cause, end.aux, found, has_moved, can_go_on)
         plan, cause, z, leaps = schedule.following(lagrangian, outer.plan, at, self.limits)
         reuses = ~leaps & self.can_reuse

@@ -13,7 +13,7 @@ from jaxcg._base import _xla as xla
 from jaxcg._base.codes import code, first_of
 from jaxcg._base.tree import Vector, library
 from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized, Weights
-from jaxcg._constrained.sizes import Survey
+from jaxcg._constrained.sizes import Measures, distance
 from jaxcg._solver.causes import PER_STATUS, Cause
 from jaxcg._solver.ending import RUNNING, Limits
 from jaxcg._solver.result import Status
@@ -27,8 +27,10 @@ _STALLED, _STALLS = 0.9, 3
 # The first tolerance on the gradient. Later ones are the second part of the change in it, and fall
 # by at most the third.
 _FIRST_GTOL, _OF_CHANGE, _FASTEST = 0.1, 0.03, 1e-5
-# A constraint is met within so many rounding units of its size.
-_ROUNDINGS = 32
+# A constraint is met within so many of its rounding units.
+_ROUNDINGS = 4
+# A gradient or a multiplier is resolved down to so many of its rounding units.
+_RESOLVED = 32
 # A round that is taken back is one trouble, and a round that fails is `_STALLS` of them.
 _MOST_TROUBLES, _MOST_ROUNDS = 12, 100
 # Free variables this far from the manifold are put back on it. Farther, the solve slows down.
@@ -105,7 +107,7 @@ class RoundEnd(NamedTuple):
 
     cause: Any
     seen: Unpenalized
-    survey: Survey
+    measures: Measures
     # Whether it took a step, and whether the calls that are left allow another round.
     has_moved: Any
     can_go_on: Any
@@ -116,7 +118,7 @@ def following(
 ) -> tuple[Plan, Any, Vector, Any]:
     """The next plan, the cause if the solve is over, the next start, and whether that is a leap."""
     xp, domain, no = library(at.cause), lagrangian.objective.domain, at.has_moved & False
-    same = plan, RUNNING + 0 * at.cause, at.survey.z, no
+    same = plan, RUNNING + 0 * at.cause, at.measures.z, no
     if domain.lower.size:
         new = _after_a_round(lagrangian, plan, at, user)
         new = xla.select(plan.weights.of_f > 0, new, _after_restoring(lagrangian, plan, at))
@@ -131,7 +133,7 @@ def following(
     is_known = plan.ending == code(Cause.INFEASIBLE)
     has_ended = (at.cause // PER_STATUS == np.array(_ENDS, np.int32)).any()
     cause = xp.where(has_ended, at.cause, xp.where(is_known, plan.ending, cause))
-    is_numb = ~xp.isfinite(at.seen.c + at.survey.borrowed).all() & xp.isfinite(at.seen.f)
+    is_numb = ~xp.isfinite(at.seen.c + at.measures.borrowed).all() & xp.isfinite(at.seen.f)
     cause = first_of(
         ((domain.lower > domain.upper).any(), Cause.LIMITS_CROSS),
         ((cause == code(Cause.NOT_FINITE)) & is_numb, Cause.CONSTRAINT_NOT_FINITE),
@@ -147,14 +149,14 @@ def following(
 def ended(plan: Plan, at: RoundEnd) -> Plan:
     """The last plan. A constraint that is not finite at the start gets a multiplier of NaN."""
     xp, weights = library(at.cause), plan.weights
-    spoilt = (at.cause == code(Cause.NOT_FINITE)) & ~xp.isfinite(at.survey.borrowed)
+    spoilt = (at.cause == code(Cause.NOT_FINITE)) & ~xp.isfinite(at.measures.borrowed)
     multipliers = xp.where(spoilt, np.nan, weights.multipliers)
     return plan._replace(weights=weights._replace(multipliers=multipliers))
 
 
 def _first(lagrangian: Lagrangian, plan: Plan, at: RoundEnd) -> Plan:
     """The plan for a start that has been measured."""
-    xp, found, domain = library(at.seen.c), at.survey, lagrangian.objective.domain
+    xp, found, domain = library(at.seen.c), at.measures, lagrangian.objective.domain
     violations = lagrangian.violations(at.seen.c)
     # A constraint that is level at the start is measured by the distance to its limit.
     nearest = xp.minimum(abs(at.seen.c - domain.lower), abs(at.seen.c - domain.upper))
@@ -166,22 +168,22 @@ def _first(lagrangian: Lagrangian, plan: Plan, at: RoundEnd) -> Plan:
         tests=(plan.tests & False) | (not scales.size),
         residuals=violations / scales,
         anchor=found.z,
-        is_feasible=(violations <= lagrangian.objective.eps**0.5 * found.sizes).all(),
+        is_feasible=(violations <= _ROUNDINGS * found.rounding).all(),
     )
 
 
 def _measured(scales: Any, at: RoundEnd) -> Any:
     """Penalties that suit the sizes here. Where the limits are far, f has far to go too."""
-    f_size = _positive(at.survey.f_size, _positive(abs(at.seen.f).astype(scales.dtype), 1))
+    f_size = _positive(at.measures.f_size, _positive(abs(at.seen.f).astype(scales.dtype), 1))
     # A constraint that is nearly level here says little of how far, and too stiff a wall hides f.
-    far = library(scales).minimum(_positive(scales / at.survey.borrowed, 1) ** 0.5, _STEP**2)
+    far = library(scales).minimum(_positive(scales / at.measures.borrowed, 1) ** 0.5, _STEP**2)
     return _FIRST_PENALTY * f_size * far
 
 
 def _after_a_round(
     lagrangian: Lagrangian, plan: Plan, at: RoundEnd, user: Limits
 ) -> tuple[Plan, Any, Vector, Any]:
-    xp, old, found, status = library(at.cause), plan.weights, at.survey, at.cause // PER_STATUS
+    xp, old, found, status = library(at.cause), plan.weights, at.measures, at.cause // PER_STATUS
     r, multipliers = lagrangian.residuals(at.seen.c)
     r, met = abs(r), _are_met(lagrangian, plan, at, user, abs(r))
     excess, is_met = xp.where(met, 0, lagrangian.violations(at.seen.c)), met.all()
@@ -225,12 +227,12 @@ def _after_a_round(
 
 def _tolerance(plan: Plan, at: RoundEnd, user: Limits, is_met: Any) -> tuple[Any, Any, Any]:
     """The next round's `gtol`, whether it tests its point instead, and whether this one passed."""
-    xp, found = library(at.cause), at.survey
+    xp, found = library(at.cause), at.measures
     least = _FASTEST * xp.minimum(plan.gtol, found.f_slope)
     gtol = xp.clip(_OF_CHANGE * found.change, least, plan.gtol / _STEP)
     is_tested = (at.cause == code(Cause.MINIMUM)) | (at.cause == code(Cause.FTOL))
     if user.gtol is None:
-        return gtol, is_met | (gtol < _ROUNDINGS * found.blur), is_tested
+        return gtol, is_met | (gtol < _RESOLVED * found.blur), is_tested
     own = library(user.gtol, gtol).asarray(user.gtol).astype(gtol.dtype)
     has_met = (at.cause == code(Cause.GTOL)) & (plan.gtol <= own)
     return xp.where(is_met, own, xp.maximum(gtol, own)), is_met & False, is_tested | has_met
@@ -253,8 +255,11 @@ def _after_restoring(
     )
     anew = _first(lagrangian, plan, at)
     stiffer = anew.weights.penalties * _STEP ** (troubles // _STALLS).astype(r.dtype)
+    # A far origin makes those far too soft. The way from the stall to here shows f's curvature.
+    way = distance(plan.residuals * old.scales, at.measures.borrowed)
+    stiffer = xp.maximum(stiffer, _positive(_STEP * at.measures.imbalance / way, 0))
     anew = anew._replace(weights=anew.weights._replace(penalties=stiffer))
-    new, z = xla.select(is_less, (anew, at.survey.z), (back, plan.anchor))
+    new, z = xla.select(is_less, (anew, at.measures.z), (back, plan.anchor))
     cause = first_of(((troubles > _MOST_TROUBLES) & ~is_least, Cause.UNSETTLED), otherwise=RUNNING)
     return new._replace(stalls=0 * plan.stalls, troubles=troubles), cause, z, plan.tests | True
 
@@ -263,17 +268,20 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: RoundEnd, user: Limits, r: 
     """For each constraint, whether its residual is within its rounding or its noise."""
     xp, weights = library(r), plan.weights
     eps, domain = lagrangian.objective.eps, lagrangian.objective.domain
-    sizes = (at.survey.sizes + abs(xp.clip(at.seen.c, domain.lower, domain.upper))) / weights.scales
-    is_default = user.gtol is None and user.ftol is None
-    met = r <= (_ROUNDINGS * eps if is_default else eps**0.75) * sizes
-    if user.gtol is not None:
-        allowed = xp.asarray(user.gtol).astype(r.dtype) / _STEP
-        met |= (r <= eps**0.5 * sizes) & (r * weights.scales <= allowed)
+    sizes = (
+        at.measures.sizes + abs(xp.clip(at.seen.c, domain.lower, domain.upper))
+    ) / weights.scales
+    met = r * weights.scales <= _ROUNDINGS * at.measures.rounding
+    # A user's tolerance allows a residual well below it, unless the constraint is as small.
+    for tolerance, part in (user.gtol, eps**0.5), (user.ftol, eps**0.75):
+        if tolerance is not None:
+            allowed = xp.asarray(tolerance).astype(r.dtype) / _STEP
+            met |= (r <= part * sizes) & (r * weights.scales <= allowed)
     # A residual that has only now appeared is not stuck: no multiplier has yet tried to remove it.
     is_stuck = (r > _STALLED * plan.residuals) & (r < _STEP * plan.residuals)
-    met |= ((is_stuck | plan.tests) & at.survey.is_noise) | (is_stuck & (r <= eps**0.6 * sizes))
+    met |= (is_stuck | plan.tests) & at.measures.is_noise
     # At an answer of zero a constraint has no size. It is met once it moves its multiplier no more.
-    least = xp.maximum(_ROUNDINGS * eps * abs(weights.multipliers) / weights.penalties, eps**1.5)
+    least = xp.maximum(_RESOLVED * eps * abs(weights.multipliers) / weights.penalties, eps**1.5)
     return met | ((r > sizes / _STEP) & (r <= least))
 
 

@@ -1,21 +1,24 @@
 """Measuring the objective and the constraints where a round has ended.
 
-A size is how much a function changes if each variable moves by its own length.
+A size is how much a function changes if each variable moves by its own length. That gives its
+rounding. Otherwise it is only a first guess or an upper limit, since the origin may be far.
 """
 
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxcg._base import tree
 from jaxcg._base.tree import Vector, library
 from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized
 
-# A round that looks for a smaller violation starts this part of each variable away.
+# A round that looks for a smaller violation starts at most this part of each variable away.
 _SHAKE = 0.03
 # Noise hides a move of the first part of the way to the limits, and not one of the second.
 _SHORT, _LONG = 0.25, 256
 
 
-class Survey(NamedTuple):
+class Measures(NamedTuple):
     # The free variables back on their manifold, and a point near them.
     z: Vector
     shaken: Vector
@@ -23,6 +26,10 @@ class Survey(NamedTuple):
     sizes: Any
     borrowed: Any
     f_size: Any
+    # How far rounding can move each constraint.
+    rounding: Any
+    # The size of the gradient that the multipliers leave unbalanced.
+    imbalance: Any
     # ‖g‖∞ of f, of the change that the next multipliers make, and of that which rounding x makes.
     f_slope: Any
     change: Any
@@ -31,7 +38,7 @@ class Survey(NamedTuple):
     is_noise: Any
 
 
-def survey(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Survey:
+def measure(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Measures:
     objective, weights = lagrangian.objective, lagrangian.weights
     domain, data, stacking, xp = objective.domain, objective.data, objective.stacking, library(*z)
     leaves = domain.settled(stacking.unstack(z), data)[0]
@@ -43,24 +50,35 @@ def survey(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Survey:
 
     pull, (r, following) = lagrangian.constraints(x)[1], lagrangian.residuals(seen.c)
     slope = lambda w: tree.max_norm(pull(w / weights.scales))
-    rounding = xp.where(following == 0, 0, objective.eps * sizes[0] / weights.scales)
+    blur = xp.where(following == 0, 0, objective.eps * sizes[0] / weights.scales)
+    size = lambda v: tree.length([abs(g) * a for g, a in zip(v, lengths, strict=True)])
+    eps = tree.epsilon(*(a.dtype for a in (*z, seen.c)))
+    shake = xp.minimum(distance(r * weights.scales, sizes[1]), _SHAKE)
     parts = [tree.pattern(z[i], i).astype(a.dtype) for i, a in enumerate(lengths)]
     # A variable at zero is often on a lower bound.
     shaken = [
-        a + (_SHAKE * b * xp.where(a == 0, abs(p), p)).astype(a.dtype)
+        a + (shake.astype(b.dtype) * b * xp.where(a == 0, abs(p), p)).astype(a.dtype)
         for a, b, p in zip(z, lengths, parts, strict=True)
     ]
-    return Survey(
+    return Measures(
         z,
         shaken,
         sizes[0],
         sizes[1],
-        tree.length([abs(g) * a for g, a in zip(seen.gradient, lengths, strict=True)]),
+        size(seen.gradient),
+        eps * (sizes[0] + abs(xp.clip(seen.c, domain.lower, domain.upper))),
+        size(tree.add_scaled(seen.gradient, 1, pull(weights.multipliers / weights.scales))),
         tree.max_norm(seen.gradient),
         slope(following - weights.multipliers),
-        slope(weights.penalties * rounding),
+        slope(weights.penalties * blur),
         _is_noise(lagrangian, x, lengths, seen, pull, xp.where(following == 0, 0, r)),
     )
+
+
+def distance(residuals: Any, sizes: Any) -> Any:
+    """The part of their lengths by which the variables must move to remove these residuals."""
+    far = library(residuals).where(residuals == 0, 0, np.inf)
+    return tree.max_norm([tree.ratio(residuals, sizes, far)])
 
 
 def _is_noise(

@@ -13,7 +13,7 @@ from jaxcg._constrained import schedule
 from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized
 from jaxcg._constrained.rounds import as_the_users
 from jaxcg._constrained.schedule import Plan, RoundEnd
-from jaxcg._constrained.sizes import survey
+from jaxcg._constrained.sizes import measure
 from jaxcg._drivers import programs
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
@@ -144,7 +144,7 @@ class InRounds:
         carry, lagrangian, limits = self._run.carry(), self._lagrangian, self._problem.limits
         end, nit, nfev = carry.reported, self.summary.nit, np.int32(carry.first_nfev + carry.calls)
         seen: Unpenalized = self._run.aux(end.aux[0])
-        found = self._call(survey, lagrangian, self.padding.trimmed(end.x), seen._replace(own=[]))
+        found = self._call(measure, lagrangian, self.padding.trimmed(end.x), seen._replace(own=[]))
         cause = np.int32(carry.cause if self._halt == RUNNING else self._halt)
         can_go_on = limits.maxfev is None or nfev - self._first[1] + 2 <= limits.maxfev
         values = seen._replace(gradient=[], own=[])

@@ -188,3 +188,19 @@ def test_none_is_no_limit_and_mistakes_get_their_true_cause():
             jaxcg.minimize(fun, np.ones(3), constraints=other, resume=result.state)
     with pytest.raises(ValueError, match="not zero once it is clipped to its bounds"):
         jaxcg.minimize(fun, -np.ones(3), manifold=sphere(), bounds=Bounds(0))
+
+
+@pytest.mark.parametrize("options", [{}, {"ftol": 1e-3}], ids=["default", "ftol"])
+def test_a_far_origin_neither_excuses_a_violation_nor_hides_the_answer(options, dtype):
+    def solve(start, origin, most):
+        gap = lambda x, _: x[0] - x[1]
+        rules = [Constraint(gap, lower=1.0), Constraint(gap, upper=most)]
+        fun = lambda x, origin: jnp.sum((x - origin) ** 2)
+        return jaxcg.minimize(fun, np.full(2, start, dtype), origin, constraints=rules, **options)
+
+    for origin in np.logspace(0, 4 if dtype == np.float32 else 11, 5, dtype=dtype).round():
+        for start in 0, origin, origin + 3:
+            assert solve(start, origin, 0.0).status == Status.INFEASIBLE, (origin, start)
+            result = solve(start, origin, 5.0)
+            assert result.success, (origin, start, result)
+            np.testing.assert_allclose(result.x - origin, [0.5, -0.5], atol=0.03)
