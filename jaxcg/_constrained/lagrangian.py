@@ -7,18 +7,17 @@ Martínez, "Practical Augmented Lagrangian Methods for Constrained Optimization"
 Its arithmetic works on NumPy's arrays as on JAX's.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.tree import Scalar, Vector, library
 from jaxcg._solver.descent.trial import Evaluation
-from jaxcg._tracing.objective import Data, Objective
-from jaxcg._tracing.traced import shape_of
+from jaxcg._tracing.objective import Objective
 
 
 class Weights(NamedTuple):
@@ -109,18 +108,6 @@ class Lagrangian:
         g = tree.cast_like(tree.conj(self.objective.stacking.unstack(gradient)), z)
         return z, x, domain.mapped(z, data)[1](g)
 
-    def of_a_round(
-        self, like: Vector, known: tuple[Scalar, Unpenalized] | None = None
-    ) -> Objective:
-        """`known` says whether the next point is one that was seen, and what was seen there."""
-        base, shape = self.objective, jax.ShapeDtypeStruct
-        number = lambda dtype: shape((), dtype)
-        g = [shape_of(a).update(dtype=tree.wide_dtype(a.dtype)) for a in base.stacking.shapes(like)]
-        c = shape(base.domain.lower.shape, base.domain.lower.dtype)
-        seen = Unpenalized(number(base.value_dtype), g, list(base.aux_shapes), c, number(c.dtype))  # pyright: ignore[reportArgumentType]
-        parts = {"curvature": None, "gives_gradient": True, "aux_shapes": seen, "domain": None}
-        return replace(base, function=_Round(self, known), box=base.domain.free_box, **parts)
-
     def _mapped(self, z: Vector) -> tuple[Vector, Any]:
         objective, stacking = self.objective, self.objective.stacking
         if objective.domain.onto is None:
@@ -152,18 +139,3 @@ class Lagrangian:
         return stacking.stack(
             [a if i in held else np.zeros(a.shape, a.dtype) for i, a in enumerate(apart)]
         )
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Round:
-    lagrangian: Lagrangian
-    known: Any
-
-    def __call__(self, leaves: Vector, _: Data) -> tuple[Scalar, Vector, Unpenalized]:
-        objective, known = self.lagrangian.objective, self.known
-        z = objective.stacking.stack(leaves)
-        call = lambda: objective.evaluate(self.lagrangian.point(z))
-        own = call() if known is None else lax.cond(known[0], lambda: known[1][:3], call)
-        value, g, seen = self.lagrangian.combined(z, own)
-        return value, objective.stacking.unstack(tree.conj(g)), seen

@@ -11,6 +11,8 @@ from jaxcg._base import tree
 from jaxcg._base.box import least_gaps
 from jaxcg._base.tree import Vector
 from jaxcg._constrained.rounds import Rounds
+from jaxcg._drivers.held_loop import HeldLoop
+from jaxcg._drivers.holder import Holder
 from jaxcg._solver import messages
 from jaxcg._solver.descent.stepping import Parts
 from jaxcg._solver.ending import LARGEST_COUNT, Limits
@@ -69,18 +71,19 @@ class TracedProblem:
         limits = Limits(gtol, self.limits.ftol, self.limits.maxiter, maxfev, *flags)
         return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
 
+    @property
+    def holder(self) -> Holder | None:
+        """The machine that holds the solver, if one plain solve is not enough."""
+        if self.objective.domain is None:
+            return None
+        return Rounds(self.objective, self.x, self.limits, self.method.reads_hessian)
+
     def machine(self, copies: tuple[str, ...] = ()) -> Any:
         """What a `while_loop` runs. Along the mesh axes `copies`, several devices run the same."""
-        if self.objective.domain is None:
+        if (holder := self.holder) is None:
             return self.loop(copies)
         posed = lambda objective, limits: replace(self, objective=objective, limits=limits)
-        solver = lambda objective, limits: posed(objective, limits).loop(copies)
-        return Rounds(self.objective, self.x, self.limits, solver, self.can_reuse)
-
-    @property
-    def can_reuse(self) -> bool:
-        """Whether a round may take over the last evaluation of the round before it."""
-        return self.objective.domain.onto is None and not self.method.reads_hessian
+        return HeldLoop(holder, lambda objective, limits: posed(objective, limits).loop(copies))
 
     def loop(self, copies: tuple[str, ...] = ()) -> Loop:
         objective, box, limits = self.objective, self.objective.box, self.limits

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg._base import tree
 from jaxcg._base.tree import Vector
 from jaxcg._drivers.evaluating import Compiled, evaluator
-from jaxcg._drivers.in_rounds import InRounds
+from jaxcg._drivers.held_run import HeldRun
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
 from jaxcg._drivers.python_run import PythonRun
@@ -46,22 +46,51 @@ def solve(
         else:
             states = saved.unpack(stored, run.blank(list(objective.aux_shapes)), objective.stacking)
             run.resume(*states, saved.has_changed(stored, checksum))
-    drive(run, evaluate, watch, problem)
+    _drive_watched(run, evaluate, watch, problem)
     result, states = run.finish()
     return place.put(result), states
 
 
 def begun(problem: TracedProblem, place: Place, least: int = 0) -> Any:
     """A small problem is padded to at `least` this length."""
-    return (PythonRun if problem.objective.domain is None else InRounds)(problem, place, least)
+    if (holder := problem.holder) is None:
+        return PythonRun(problem, place, least)
+    return HeldRun(holder, problem, place, least)
+
+
+def drive(
+    run: Any,
+    evaluate: Callable[[Vector], Evaluation],
+    look: Callable[[bool], Cause],
+    stretches: Callable[[], bool] = lambda: False,
+) -> Cause:
+    """Go on until `run` is done, and return the cause for which it was halted, if any.
+
+    After each trip, `look` is told whether it made a step, and may name a cause. `stretches` may
+    make many trips in place of one, and says whether it did.
+    """
+    halt = Cause.NONE
+    while run.ask() is not None:
+        nit = run.summary.nit
+        if not stretches():
+            run.tell(*run.evaluated(evaluate))
+        cause = look(run.summary.nit > nit)
+        if halt == Cause.NONE and cause != Cause.NONE:
+            run.halt(halt := cause)
+    return halt
 
 
 def _opened_in_python(
     problem: TracedProblem, place: Place, stored: dict[str, Any] | None
 ) -> tuple[Any, Callable[[Vector], Evaluation]]:
     """The run after a first call, which shows the dtype, and whether the function has changed."""
-    objective, first = problem.objective, None
+    objective, waiting = problem.objective, []
     dtype = objective.returned_dtype if stored is None else stored["f"].dtype
+
+    def kept(point: Vector) -> Evaluation:
+        waiting.append(evaluate(point))
+        return waiting[0]
+
     while True:
         run = begun(replace(problem, objective=objective.returning(dtype)), place)
         evaluate, states = evaluator(problem, run), None
@@ -70,10 +99,11 @@ def _opened_in_python(
         else:
             states = saved.unpack(stored, run.blank(saved.aux_of(stored)), objective.stacking)
             run.resume(*states, True)
-        first = first or evaluate(run.ask())
+        if not waiting:
+            run.evaluated(kept)
         if dtype == (dtype := objective.function.dtype):
             break
-    is_current = stored is not None and migrations.OLDER not in stored
+    is_current, first = stored is not None and migrations.OLDER not in stored, waiting[0]
     if (
         states
         and is_current
@@ -81,40 +111,39 @@ def _opened_in_python(
     ):
         run.resume(states[0]._replace(nfev=states[0].nfev + 1), *states[1:], False)
         return run, evaluate
-    waiting = [first]
     return run, lambda point: waiting.pop() if waiting else evaluate(point)
 
 
-def drive(
+def _drive_watched(
     run: Any, evaluate: Callable[[Vector], Evaluation], watch: Watch, problem: TracedProblem
 ) -> None:
-    """Go on until `run` is done."""
     objective, size = problem.objective, tree.size(problem.x)
     fixed, stacking = objective.data[0], objective.stacking
     # Small problems share their solver, and would wait longer for a loop than it could save.
     may_loop = isinstance(run, PythonRun) and isinstance(evaluate, Compiled) and evaluate.is_pure
     may_loop &= size > SMALL and objective.work + size < _COSTLY and not watch.callback
-    has_halted = False
-    while (point := run.ask()) is not None:
-        nit = run.summary.nit
-        if may_loop and run.summary.nfev >= _LONG:
-            with watch.uncounted():
-                stretch = run.stretch(evaluate)
-            stretch()
-        else:
-            run.tell(*evaluate(point))
+
+    def stretches() -> bool:
+        if not may_loop or run.summary.nfev < _LONG:
+            return False
+        with watch.uncounted():
+            stretch = run.stretch(evaluate)
+        stretch()
+        return True
+
+    def look(has_moved: bool) -> Cause:
         cause = watch.halt
-        if watch.callback and run.summary.nit > nit:
+        if watch.callback and has_moved:
             at = run.iterate()
             jac = tree.cast_like(tree.conj(tree.scale(at.unit, at.g)), at.x)
             x, jac = (stacking.unstack(list(map(np.array, v))) for v in (at.x, jac))
             if watch.stops(x, jax.device_get(fixed), at.f, jac, at.nit, at.nfev):
                 cause = Cause.STOPPED
-        if cause != Cause.NONE and not has_halted:
-            run.halt(cause)
-            has_halted = True
         if watch.bar and watch.bar.is_due:
             _show(watch.bar, run, False)
+        return cause
+
+    drive(run, evaluate, look, stretches)
     if watch.bar:
         _show(watch.bar, run, True)
 

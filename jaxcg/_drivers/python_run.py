@@ -24,6 +24,7 @@ from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
 from jaxcg._solver.causes import Cause
 from jaxcg._solver.descent.state import State
+from jaxcg._solver.descent.trial import Evaluation
 from jaxcg._solver.ending import Stage
 from jaxcg._solver.loop import Carry
 from jaxcg._solver.result import Result
@@ -93,6 +94,10 @@ class PythonRun:
     def ask(self) -> Vector | None:
         """The point to evaluate, unless the solve is over."""
         return None if self.summary.done else self.point
+
+    def evaluated(self, evaluate: Callable[[Vector], Evaluation]) -> Evaluation:
+        """What it is to be told next, if `evaluate` is the user's objective."""
+        return evaluate(self.point)
 
     def aux(self, call: Any) -> PyTree:
         return self._auxes[int(call)]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,8 @@ class Domain:
     is_list: bool = static(default=False)
     # The leaves that have both a map and bounds on their free variables.
     held: tuple[int, ...] = static(default=())
+    # Whether its functions can be compiled.
+    is_traced: ClassVar[bool] = True
 
     @property
     def functions(self) -> list[Traced]:

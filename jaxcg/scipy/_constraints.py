@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jaxcg.scipy._functions import Function
 @dataclass(frozen=True)
 class InNumpy(Domain):
     each: tuple[Function, ...] = ()
+    is_traced: ClassVar[bool] = False
 
     def inside(self, z: Vector) -> Vector:
         return z

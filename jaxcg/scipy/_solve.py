@@ -3,7 +3,7 @@
 import collections
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jaxcg._api import call as calls
 from jaxcg._api import options as parsing
 from jaxcg._base._xla import internals
 from jaxcg._base.bounds import Bounds
+from jaxcg._base.tree import Vector
 from jaxcg._drivers import python_loop, watch
 from jaxcg._drivers.programs import Place
 from jaxcg._solver.causes import Cause
@@ -74,35 +75,58 @@ def solve(
         run = python_loop.begun(problem, Place(None, device.platform == "cpu", True), SMALL)
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
-        nit, halt, most = 0, Cause.NONE, 0
-        trail = collections.deque(maxlen=_PAIRS + 1)
-        count = lambda: run.summary.nit if domain is None else max(run.rounds - 1, 0)
-        while (point := run.ask()) is not None:
-            (x,) = run.padding.trimmed([np.array(point[0])])
-            before, steps = objective.calls, run.summary.nit
-            f, g = objective.value(x)[0], objective.jacobian(x)[0]
-            run.tell(f, run.padding.padded([g]), [])
-            if not trail or (run.summary.nit > steps and not objective.was_cut):
-                trail.append((x, g))
-            most, is_new, nit = max(most, objective.calls - before), count() > nit, count()
-            if halt == Cause.NONE:
-                if is_new and stops and stops(np.array(run.iterate().x[0]), nit):
-                    halt = Cause.STOPPED
-                elif nit >= budget.maxiter and domain is not None:
-                    halt = Cause.MAX_ITERATIONS
-                elif objective.calls + 2 * most > budget.maxfun:
-                    halt = Cause.MAX_EVALUATIONS
-                elif caller.is_late:
-                    halt = Cause.MAX_TIME
-            if halt != Cause.NONE:
-                run.halt(halt)
+        calling = _Calling(run, objective, domain is not None, budget, stops, caller)
+        halt = python_loop.drive(run, calling.evaluate, calling.look)
         result, states = jax.device_get(run.finish())
     assert result.details is not None
     if any(f.was_cut for f in functions):
         halt, result = Cause.MAX_TIME, replace(result, jac=[np.full_like(x0, np.nan)])
     if halt in (Cause.STOPPED, Cause.MAX_TIME):
         result = replace(result, details=result.details._replace(cause=np.int32(halt)))
-    return Solved(result, states, nit, trail)
+    return Solved(result, states, calling.nit, calling.trail)
+
+
+@dataclass
+class _Calling:
+    """What this layer does at each trip: it calls the objective, counts, and keeps the budget."""
+
+    run: Any
+    objective: Function
+    is_constrained: bool
+    budget: Budget
+    stops: Callable[[np.ndarray, int], bool] | None
+    caller: Caller
+
+    def __post_init__(self) -> None:
+        self.trail = collections.deque(maxlen=_PAIRS + 1)
+        self.nit, self._halt = 0, Cause.NONE
+        # The most calls that one trip has made.
+        self._most = 0
+
+    def evaluate(self, point: Vector) -> Any:
+        objective, padding, before = self.objective, self.run.padding, self.objective.calls
+        (x,) = padding.trimmed([np.array(point[0])])
+        f, g = objective.value(x)[0], objective.jacobian(x)[0]
+        self._last, self._most = (x, g), max(self._most, objective.calls - before)
+        return f, padding.padded([g]), []
+
+    def look(self, has_moved: bool) -> Cause:
+        run, before = self.run, self.nit
+        if not self.trail or (has_moved and not self.objective.was_cut):
+            self.trail.append(self._last)
+        self.nit = max(int(run.plan.rounds) - 1, 0) if self.is_constrained else run.summary.nit
+        if self._halt == Cause.NONE:
+            self._halt = self._cause(self.nit > before)
+        return self._halt
+
+    def _cause(self, is_new: bool) -> Cause:
+        if is_new and self.stops and self.stops(np.array(self.run.iterate().x[0]), self.nit):
+            return Cause.STOPPED
+        if self.is_constrained and self.nit >= self.budget.maxiter:
+            return Cause.MAX_ITERATIONS
+        if self.objective.calls + 2 * self._most > self.budget.maxfun:
+            return Cause.MAX_EVALUATIONS
+        return Cause.MAX_TIME if self.caller.is_late else Cause.NONE
 
 
 def _problem(x0: np.ndarray, box: Any, domain: InNumpy | None, ours: dict[str, Any]) -> Any:
