@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcg._base import _xla as xla
 from jaxcg._base.codes import code, first_of
-from jaxcg._base.tree import Vector, library
+from jaxcg._base.tree import Vector, epsilon, library
 from jaxcg._constrained.lagrangian import Lagrangian, Unpenalized, Weights
 from jaxcg._constrained.sizes import Measures, distance
 from jaxcg._solver.causes import PER_STATUS, Cause
@@ -29,8 +29,10 @@ _STALLED, _STALLS = 0.9, 3
 _FIRST_GTOL, _OF_CHANGE, _FASTEST = 0.1, 0.03, 1e-5
 # A constraint is met within so many of its rounding units.
 _ROUNDINGS = 4
-# A gradient or a multiplier is resolved down to so many of its rounding units.
+# The solver resolves a quantity down to so many of the objective's rounding units.
 _RESOLVED = 32
+# The largest residual that a coarse objective excuses. It is the default accuracy of SciPy's SLSQP.
+_MOST_UNRESOLVED = 1e-6
 # A round that is taken back is one trouble, and a round that fails is `_STALLS` of them.
 _MOST_TROUBLES, _MOST_ROUNDS = 12, 100
 # Free variables this far from the manifold are put back on it. Farther, the solve slows down.
@@ -272,6 +274,9 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: RoundEnd, user: Limits, r: 
         at.measures.sizes + abs(xp.clip(at.seen.c, domain.lower, domain.upper))
     ) / weights.scales
     met = r * weights.scales <= _ROUNDINGS * at.measures.rounding
+    if eps > epsilon(r.dtype):
+        # f is coarser than x, as by differences, so the solver cannot place x to its rounding.
+        met |= (r <= _RESOLVED * eps * sizes) & (r * weights.scales <= _MOST_UNRESOLVED)
     # A user's tolerance allows a residual well below it, unless the constraint is as small.
     for tolerance, part in (user.gtol, eps**0.5), (user.ftol, eps**0.75):
         if tolerance is not None:
