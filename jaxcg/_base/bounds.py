@@ -57,6 +57,19 @@ def read(
     return Box(*sides) if jax.tree.leaves(sides) else None
 
 
+def as_arrays(bounds: Any, x: np.ndarray, skips_nan: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Both sides in the shape of `x`, with infinities for no bound."""
+    structure, nothing = jax.tree.structure(x), (-np.inf, np.inf)
+    given = Bounds() if bounds is None else _as_ours(bounds, structure, [x])
+    sides = []
+    for side, none in zip(given, nothing, strict=True):
+        side = np.array(_as_array("bounds", none if side is None else side, none), x.dtype)
+        sides.append(np.where(np.isnan(side) & skips_nan, none, side))
+    box = read(Bounds(*sides), structure, [True], [x])  # pyright: ignore[reportArgumentType]
+    assert box is not None
+    return np.broadcast_to(box.lower[0], x.shape), np.broadcast_to(box.upper[0], x.shape)
+
+
 def _as_ours(bounds: Any, structure: Any, like: Vector) -> Bounds:
     if isinstance(bounds, Bounds):
         return bounds

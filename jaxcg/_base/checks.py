@@ -1,10 +1,11 @@
 """Checks of arguments, with messages that name the argument and the cause."""
 
+import difflib
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import jax
@@ -37,6 +38,7 @@ def number(wanted: str, holds: Callable[[float], bool]) -> Check:
 finite = number("a finite number", math.isfinite)
 positive = number("a positive number", lambda v: 0 < v < math.inf)
 nonnegative = number("a number that is not negative", lambda v: v >= 0)
+finite_nonnegative = number("a finite number that is not negative", lambda v: 0 <= v < math.inf)
 fraction = number("a number strictly between 0 and 1", lambda v: 0 < v < 1)
 
 
@@ -77,6 +79,19 @@ def part(kind: type, wanted: str) -> Check:
 
 def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
+
+
+def chosen(names: Iterable[str] | None, known: Collection[str]) -> list[str]:
+    """The argument `names` as a list, or all that are known if it is `None`."""
+    if names is None:
+        return list(known)
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            near = difflib.get_close_matches(str(name), known, n=3, cutoff=0.4)
+            hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+            raise ValueError(f"names holds {name!r}, which is not in this set.{hint}")
+    return names
 
 
 def refuse_uncalled(name: str, value: Any) -> None:

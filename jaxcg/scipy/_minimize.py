@@ -52,7 +52,8 @@ def minimize(
     x0 = np.atleast_1d(np.array(x0, float))
     if x0.ndim != 1:
         raise ValueError("'x0' must only have one dimension.")
-    box, caller, began = _options.box_of(bounds, x0.size), Caller(), time.perf_counter()
+    box = _options.box_of(bounds, x0, name == "slsqp" or (not name and bool(constraints)))
+    caller, began = Caller(), time.perf_counter()
     x0, least = np.clip(x0, *box), _options.least_steps(options)
     function = lambda fun, jac, args: Function(fun, jac, args, x0, box, least, caller)
     objective = function(fun, jac, args if isinstance(args, tuple) else (args,))

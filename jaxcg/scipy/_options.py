@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcg import precondition, search
 from jaxcg._base import checks
+from jaxcg._base.bounds import Bounds, as_arrays
 from jaxcg.precondition._choice import SMALL
 from jaxcg.scipy._solve import Budget
 
@@ -85,23 +86,9 @@ def translated(
     return ours, budget
 
 
-def box_of(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    bounds = bounds if bounds is None or hasattr(bounds, "lb") else list(bounds)
-    if bounds is None or (not hasattr(bounds, "lb") and len(bounds) == 0):
-        return np.full(n, -np.inf), np.full(n, np.inf)
-    if hasattr(bounds, "lb"):
-        sides = bounds.lb, bounds.ub
-    else:
-        sides = [
-            [none if pair[i] is None else np.asarray(pair[i]).item() for pair in bounds]
-            for i, none in enumerate([-np.inf, np.inf])
-        ]
-    try:
-        lower, upper = (np.broadcast_to(np.array(side, float), n) for side in sides)
-    except ValueError:
-        raise ValueError(
-            "The number of bounds is not compatible with the length of `x0`."
-        ) from None
-    if np.any(lower > upper):
-        raise ValueError("An upper bound is less than the corresponding lower bound.")
-    return lower, upper
+def box_of(bounds: Any, x0: np.ndarray, skips_nan: bool) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy takes any iterable for pairs, even an empty one. To SLSQP, NaN is no bound."""
+    if not (bounds is None or hasattr(bounds, "lb") or isinstance(bounds, Bounds)):
+        number = lambda a: None if a is None else float(np.asarray(a).item())
+        bounds = [tuple(map(number, pair)) for pair in bounds] or None
+    return as_arrays(bounds, x0, skips_nan)

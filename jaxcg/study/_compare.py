@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from tqdm import tqdm
 
 import jaxcg
-from jaxcg.study import _checks as checks
+from jaxcg._base import checks
 from jaxcg.study import _store as store
 from jaxcg.study._bundle import Bundle, grouped
 from jaxcg.study._fingerprint import fingerprint, solver_source
@@ -75,7 +75,8 @@ def compare(
     methods, problems = _labelled(methods), _listed(problems)
     if norm not in (2, math.inf):
         raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
-    maxiter = min(checks.count("maxiter", maxiter, 0), _MOST_ITERATIONS)
+    checks.count(0)("maxiter", maxiter)
+    maxiter = min(int(maxiter), _MOST_ITERATIONS)
     gtols = {problem: _gtol(gtol, problem) for problem in problems}
     if gtol is None:
         _warn_unless_float64(problems)
@@ -207,8 +208,10 @@ def _identity(row: Row) -> str:
 
 def _gtol(gtol: Any, problem: Problem) -> float | None:
     if callable(gtol):
-        return checks.nonnegative(f"gtol({problem!r})", gtol(problem))
-    return None if gtol is None else checks.nonnegative("gtol", gtol)
+        checks.finite_nonnegative(f"gtol({problem!r})", value := gtol(problem))
+        return float(value)
+    checks.optional(checks.finite_nonnegative)("gtol", gtol)
+    return None if gtol is None else float(gtol)
 
 
 def _warn_unless_float64(problems: list[Problem]) -> None:

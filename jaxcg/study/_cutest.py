@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.study import _checks as checks
+from jaxcg._base import checks
 from jaxcg.study._optional import missing
 from jaxcg.study._problem import Problem
 
@@ -35,7 +35,7 @@ def cutest(max_size: int | None = 10_000, names: Iterable[str] | None = None) ->
         names: take only these, in this order, such as `["ROSENBR", "BEALE"]`.
     """
     if max_size is not None:
-        checks.count("max_size", max_size, 1)
+        checks.count(1)("max_size", max_size)
     dtype = jax.dtypes.canonicalize_dtype(float)
     sources = _sources(dtype.name)
     problems = []

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.study import _checks as checks
+from jaxcg._base import checks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +56,9 @@ class Problem:
         Each coordinate moves uniformly by up to `scale` times its size, or by up to
         `scale` where it is zero. The draw depends only on `seed` and the name.
         """
-        seed = checks.count("seed", seed, 0)
-        scale = checks.nonnegative("scale", scale)
+        checks.count(0)("seed", seed)
+        checks.finite_nonnegative("scale", scale)
+        seed, scale = int(seed), float(scale)
         random = np.random.default_rng([seed, zlib.crc32(self.name.encode())])
 
         def moved(leaf: jax.Array) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcg.study import _checks as checks
+from jaxcg._base import checks
 from jaxcg.study._optional import require
 
 if TYPE_CHECKING:
@@ -61,7 +61,8 @@ def pairwise(
         side of `method`, and `ratio` is the geometric mean over them of its cost to the
         other's. `only_this` and `only_other` count problems that just one solved.
     """
-    ftol = checks.nonnegative("ftol", ftol)
+    checks.finite_nonnegative("ftol", ftol)
+    ftol = float(ftol)
     costs = _costs(frame, cost)
     if method not in costs.columns:
         raise ValueError(f"method must be one of {list(costs.columns)}, but got {method!r}.")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.study import _checks as checks
+from jaxcg._base import checks
 from jaxcg.study import _functions as f
 from jaxcg.study._problem import Problem
 
@@ -105,7 +105,8 @@ def scalable(n: int, names: Iterable[str] | None = None) -> list[Problem]:
         n: the number of variables, at least 4.
         names: take only these functions, such as `["extended_rosenbrock", "hager"]`.
     """
-    n = checks.count("n", n, _FEWEST_VARIABLES)
+    checks.count(_FEWEST_VARIABLES)("n", n)
+    n = int(n)
     return [_SCALABLE[k].problem(k, n) for k in checks.chosen(names, _SCALABLE)]
 
 
@@ -117,5 +118,6 @@ def ivan_lajan(n: int) -> list[Problem]:
     (1, …, n) for "Fred", and Miele and Cantrell's for "Mill and Cornwell". BIGGSB1
     starts from zero, since their start is its minimiser.
     """
-    n = checks.count("n", n, _FEWEST_VARIABLES)
+    checks.count(_FEWEST_VARIABLES)("n", n)
+    n = int(n)
     return [entry.problem(name, n) for name, entry in _IVAN_LAJAN.items()]

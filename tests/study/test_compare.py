@@ -183,10 +183,10 @@ def test_progress_is_shown_unless_turned_off(capsys):
         ({"methods": []}, "methods is empty"),
         ({"problems": [bowl]}, "problems must each be a Problem"),
         ({"problems": [BOWL, BOWL]}, "'bowl' 2 times"),
-        ({"gtol": -1}, "gtol must be finite and not negative"),
-        ({"gtol": lambda problem: None}, r"gtol\(Problem.* must be a number"),
+        ({"gtol": -1}, "gtol must be a finite number that is not negative"),
+        ({"gtol": lambda problem: None}, r"gtol\(Problem.* must be a finite number"),
         ({"norm": 1}, "norm must be 2 or"),
-        ({"maxiter": 1.5}, "maxiter must be an integer"),
+        ({"maxiter": 1.5}, "maxiter must be an int of"),
     ],
 )
 def test_bad_input_is_named(change, message):
