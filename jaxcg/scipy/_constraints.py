@@ -38,10 +38,14 @@ class InNumpy(Domain):
         return np.sqrt([np.concatenate([J @ move**2 for J in squares]) for (move,) in moves])
 
 
-def read(given: Any, function: Callable[..., Function]) -> InNumpy | None:
+def as_list(given: Any) -> list[Any]:
+    if given is None or (isinstance(given, Mapping) and not given):
+        return []
+    return [given] if isinstance(given, Mapping) or not hasattr(given, "__iter__") else list(given)
+
+
+def read(rules: list[Any], function: Callable[..., Function]) -> InNumpy | None:
     """`function(fun, jac, args)` makes each. The domain has yet to get its bounds."""
-    is_one = isinstance(given, Mapping) or not hasattr(given, "__iter__")
-    rules = [] if given is None else [given] if is_one else list(given)
     each, lower, upper = [], [], []
     for i, (rule, ours) in enumerate(zip(rules, listed(rules), strict=True)):
         if np.any(getattr(rule, "keep_feasible", False)):

@@ -1,5 +1,6 @@
 """`jaxcg.scipy.minimize`."""
 
+import contextlib
 import inspect
 import time
 from collections.abc import Callable, Mapping
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcg.scipy import _constraints, _options, _result, _solve
+from jaxcg.scipy import _constraints, _options, _solve
 from jaxcg.scipy._functions import Caller, Function
+from jaxcg.scipy._result import Report
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -52,65 +54,79 @@ def minimize(
     x0 = np.atleast_1d(np.array(x0, float))
     if x0.ndim != 1:
         raise ValueError("'x0' must only have one dimension.")
-    box = _options.box_of(bounds, x0, name == "slsqp" or (not name and bool(constraints)))
+    rules = _constraints.as_list(constraints)
+    box = _options.box_of(bounds, x0, name == "slsqp" or (not name and bool(rules)))
     caller, began = Caller(), time.perf_counter()
     x0, least = np.clip(x0, *box), _options.least_steps(options)
     function = lambda fun, jac, args: Function(fun, jac, args, x0, box, least, caller)
     objective = function(fun, jac, args if isinstance(args, tuple) else (args,))
     if objective.size != 1:
         raise ValueError("The user-provided objective function must return a scalar value.")
-    domain = _constraints.read(constraints, function)
+    domain = _constraints.read(rules, function)
     points = [x0] if options.get("return_all") else None
     name = name or ("slsqp" if domain else "bfgs" if bounds is None else "l-bfgs-b")
     ours, budget = _options.translated(name, options, x0.size, domain is not None)
-    stops = _callback(callback, objective, points, caller)
+    report = Report(objective, domain, None if bounds is None else box, name, began)
+    told = _Callback(callback, points, report, caller)
+    stops = None if callback is None and points is None else told.stops
 
     solved = _solve.solve(objective, domain, x0, box, ours, budget, stops, caller)
-    if not objective.confirm(x := np.array(solved.result.x[0])):
+    if told.error is None and not objective.confirm(x := np.array(solved.result.x[0])):
         solved = _solve.solve(objective, domain, x, box, ours, budget, stops, caller)
-    found = _result.reported(solved, objective, domain, name, time.perf_counter() - began)
+    found = report.result(solved)
     if any(f.jac is None for f in (objective, *(domain.each if domain else ()))):
         # SciPy has no difference for a variable that cannot move.
         found["grad" if name == "trust-constr" else "jac"][box[0] == box[1]] = np.nan
     if points is not None:
         found["allvecs"] = points
+    if told.error is not None:
+        with contextlib.suppress(AttributeError):
+            told.error.result = found  # pyright: ignore[reportAttributeAccessIssue]
+        raise told.error
     if options.get("disp"):
         print(f"{found.message}\n{'Current function value:':>32} {found.fun:f}")
         print(f"{'Iterations:':>20} {found.nit}\n{'Function evaluations:':>30} {found.nfev}")
     return found
 
 
-def _callback(
-    callback: Any, objective: Function, points: list[np.ndarray] | None, caller: Caller
-) -> Callable[[np.ndarray, int], bool] | None:
-    from scipy.optimize import OptimizeResult
+class _Callback:
+    """The user's callback in any of SciPy's forms, and the list for `return_all`."""
 
-    if callback is None and points is None:
-        return None
-    callback = (lambda x: None) if callback is None else callback
-    try:
-        parameters = inspect.signature(callback).parameters
-    except (TypeError, ValueError):
-        parameters = {}
-    needed = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-
-    def state(x: np.ndarray, nit: int) -> "OptimizeResult":
-        # The solve's own value may have been interpolated.
-        return OptimizeResult(x=x, fun=float(objective.value(x)[0]), nit=nit)
-
-    def stops(x: np.ndarray, nit: int) -> bool:
-        if points is not None:
-            points.append(x.copy())
+    def __init__(
+        self, callback: Any, points: list[np.ndarray] | None, report: Report, caller: Caller
+    ) -> None:
+        self._callback = (lambda x: None) if callback is None else callback
+        self._points, self._report, self._caller = points, report, caller
+        # The callback's exception or Ctrl-C, which waits until the solve can hand over its work.
+        self.error: BaseException | None = None
         try:
-            if set(parameters) == {"intermediate_result"}:
-                caller(lambda at: callback(intermediate_result=at), state(x, nit))
-            elif len(needed) == 2:
-                # Only this form, which is that of trust-constr, stops by its answer.
-                return bool(caller(callback, x.copy(), state(x, nit)))
-            else:
-                caller(callback, x)
+            parameters = inspect.signature(self._callback).parameters
+        except (TypeError, ValueError):
+            parameters = {}
+        self._is_by_name = set(parameters) == {"intermediate_result"}
+        own = [p for p in parameters.values() if p.kind < p.VAR_POSITIONAL]
+        has_room = len(own) > 1 or any(p.kind == p.VAR_POSITIONAL for p in parameters.values())
+        self._is_trust_constr = report.method == "trust-constr"
+        needs_two = sum(p.default is p.empty for p in own) == 2
+        self._takes_state = needs_two or (self._is_trust_constr and has_room)
+
+    def stops(self, x: np.ndarray, nit: int, multipliers: np.ndarray | None) -> bool:
+        """Only the forms of trust-constr stop by their answer."""
+        if self._points is not None:
+            self._points.append(x.copy())
+        state = None
+        if self._is_by_name or self._takes_state:
+            state = self._report.iterate(x, nit, multipliers)
+        try:
+            if self._is_by_name:
+                answer = self._caller(lambda: self._callback(intermediate_result=state))
+                return self._is_trust_constr and bool(answer)
+            if self._takes_state:
+                return bool(self._caller(self._callback, x.copy(), state))
+            self._caller(self._callback, x)
         except StopIteration:
             return True
+        except BaseException as error:
+            self.error = error
+            return True
         return False
-
-    return stops

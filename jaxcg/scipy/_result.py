@@ -1,12 +1,14 @@
 """A solve's result, with the fields that SciPy gives for its method."""
 
-from dataclasses import replace
+import time
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcg._solver.causes import PER_STATUS, Cause
 from jaxcg._solver.result import Status
+from jaxcg.precondition._choice import SMALL
 from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.scipy import _constraints
 from jaxcg.scipy._constraints import InNumpy
@@ -33,47 +35,116 @@ _MESSAGES = {
     Status.MAX_TIME: "Maximum time has been exceeded.",
     Status.STOPPED: "`callback` raised `StopIteration`.",
 }
+_WITH_HESSIANS = ("newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 _BLIND = "No step of any variable changed the value, so nothing shows that x is a minimum."
 
 
-def reported(
-    solved: Solved, objective: Function, domain: InNumpy | None, method: str, seconds: float
-) -> "OptimizeResult":
-    from scipy.optimize import OptimizeResult
+@dataclass
+class Report:
+    objective: Function
+    domain: InNumpy | None
+    # The bounds, if the call has any.
+    box: tuple[np.ndarray, np.ndarray] | None
+    method: str
+    began: float
 
-    result, differences = solved.result, objective.differences
-    assert result.details is not None
-    cause, x, g = int(result.details.cause), np.array(result.x[0]), np.array(result.jac[0])
-    if cause == Cause.WRONG_GRADIENT and objective.jac is None:
-        cause = Cause.NOISE
-    status, details = Status(cause // PER_STATUS), result.details._replace(cause=np.int32(cause))
-    multipliers = domain and domain.by_constraint(result.multipliers.entries)
-    ours = replace(result, x=x, jac=g, details=details, multipliers=multipliers)
-    message = _MESSAGES.get(status) or ours.message
-    if status == Status.CONVERGED and domain is None and differences.shows_nothing:
-        status, message = Status.NO_PROGRESS, _BLIND
-    found = OptimizeResult(
-        message=message,
-        success=status == Status.CONVERGED,
-        status=_CODES.get(status, 2),
-        fun=float(objective.value(x)[0] if objective.is_traced else result.fun),
-        x=x,
-        nit=solved.nit,
-        jac=g,
-        nfev=objective.calls,
-        njev=objective.jacobians,
-    )
-    if domain is None:
-        found["hess_inv"] = _inverse_hessian(solved, method)
-    if domain is not None or method == "slsqp":
-        found["maxcv"] = float(result.violation or 0)
-        found["multipliers"] = (
-            _constraints.multipliers(domain, result.multipliers.entries) if domain else np.empty(0)
+    def iterate(self, x: np.ndarray, nit: int, multipliers: Any) -> "OptimizeResult":
+        """What a callback is shown."""
+        from scipy.optimize import OptimizeResult
+
+        # The solve's own value may have been interpolated.
+        state = OptimizeResult(x=x, fun=float(self.objective.value(x)[0]), nit=nit)
+        if self.method == "trust-constr":
+            g = self.objective.jacobian(x)[0]
+            state.update(self._of_trust_constr(x, g, nit, multipliers), status=None)
+        return state
+
+    def result(self, solved: Solved) -> "OptimizeResult":
+        from scipy.optimize import OptimizeResult
+
+        objective, domain, method = self.objective, self.domain, self.method
+        result, differences = solved.result, objective.differences
+        assert result.details is not None
+        cause, x, g = int(result.details.cause), np.array(result.x[0]), np.array(result.jac[0])
+        if cause == Cause.WRONG_GRADIENT and objective.jac is None:
+            cause = Cause.NOISE
+        status, details = (
+            Status(cause // PER_STATUS),
+            result.details._replace(cause=np.int32(cause)),
         )
-    if method == "trust-constr":
-        found.update(_of_trust_constr(found, domain.each if domain else (), multipliers or []))
-        found.update(optimality=float(result.details.g_norm), execution_time=seconds)
-    return found
+        multipliers = domain and domain.by_constraint(result.multipliers.entries)
+        ours = replace(result, x=x, jac=g, details=details, multipliers=multipliers)
+        message = _MESSAGES.get(status) or ours.message
+        if status == Status.CONVERGED and domain is None and differences.shows_nothing:
+            status, message = Status.NO_PROGRESS, _BLIND
+        found = OptimizeResult(
+            message=message,
+            success=status == Status.CONVERGED,
+            status=_CODES.get(status, 2),
+            fun=float(objective.value(x)[0] if objective.is_traced else result.fun),
+            x=x,
+            nit=solved.nit,
+            jac=g,
+            nfev=objective.calls,
+            njev=objective.jacobians,
+        )
+        if domain is None:
+            found["hess_inv"] = _inverse_hessian(solved, method)
+        if domain is not None or method == "slsqp":
+            found["maxcv"] = float(result.violation or 0)
+            found["multipliers"] = (
+                _constraints.multipliers(domain, result.multipliers.entries)
+                if domain
+                else np.empty(0)
+            )
+        if method in _WITH_HESSIANS:
+            found["nhev"] = 0
+        if method == "trust-constr":
+            entries = domain and result.multipliers.entries
+            found.update(self._of_trust_constr(x, g, solved.nit, entries))
+        return found
+
+    def _of_trust_constr(
+        self, x: np.ndarray, g: np.ndarray, nit: int, multipliers: Any
+    ) -> dict[str, Any]:
+        """Its lists have an entry for each constraint, and a last one for any bounds."""
+        from scipy import sparse
+
+        domain, excess = self.domain, 0.0
+        each, v = (domain.each, domain.by_constraint(multipliers)) if domain else ((), [])
+        values, jacobians = [f.value(x) for f in each], [f.jacobian(x) for f in each]
+        calls, differentiations = [f.calls for f in each], [f.jacobians for f in each]
+        left = sum((J.T @ a for J, a in zip(jacobians, v, strict=True)), g.copy())
+        if domain:
+            c = np.concatenate(values)
+            excess = float(abs(c - np.clip(c, domain.lower, domain.upper)).max())
+        if self.box is not None:
+            # The bounds take up the part of the gradient that would lead beyond them.
+            whole, left = left, np.clip(left, x - self.box[1], x - self.box[0])
+            is_dense = x.size <= SMALL and not any(map(sparse.issparse, jacobians))
+            jacobians.append(np.eye(x.size) if is_dense else sparse.eye_array(x.size, format="csr"))
+            v, values = [*v, left - whole], [*values, x.copy()]
+            calls, differentiations = [*calls, 0], [*differentiations, 0]
+        unused = "tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"
+        return {
+            "grad": g,
+            "lagrangian_grad": left,
+            "optimality": float(abs(left).max()),
+            "constr": values,
+            "jac": jacobians,
+            "v": v,
+            "constr_violation": excess,
+            "nfev": self.objective.calls,
+            "njev": self.objective.jacobians,
+            "constr_nfev": calls,
+            "constr_njev": differentiations,
+            "constr_nhev": [0] * len(calls),
+            "niter": nit,
+            "method": "augmented_lagrangian",
+            "execution_time": time.perf_counter() - self.began,
+            **dict.fromkeys(("nhev", "cg_niter", "cg_stop_cond"), 0),
+            **dict.fromkeys(unused, np.nan),
+        }
 
 
 def _inverse_hessian(solved: Solved, method: str) -> Any:
@@ -82,35 +153,18 @@ def _inverse_hessian(solved: Solved, method: str) -> Any:
 
     state, n = solved.states[0], solved.result.x[0].size
     metric = state.direction.metric
+    s, y = (np.diff(np.reshape(v, (-1, n)), axis=0) for v in zip(*solved.trail, strict=True))
+    is_usable = np.sum(s * y, axis=1) > 0
+    pairs = LbfgsInvHessProduct(s[is_usable], y[is_usable])
     if hasattr(metric, "learnt"):
         matrix = metric.matrix if hasattr(metric, "matrix") else metric.factor @ metric.factor.T
         matrix = matrix / state.unit if metric.learnt else np.eye(n)
         operator: Any = aslinearoperator(matrix)
         operator.todense = matrix.copy
+        # The last steps, as SciPy's has them. The matrix has learnt from the earlier ones too.
+        for name in "sk", "yk", "rho", "n_corrs":
+            setattr(operator, name, getattr(pairs, name))
     else:
-        s, y = (np.diff(np.reshape(v, (-1, n)), axis=0) for v in zip(*solved.trail, strict=True))
-        is_usable = np.sum(s * y, axis=1) > 0
-        operator = LbfgsInvHessProduct(s[is_usable], y[is_usable])
+        operator = pairs
     is_large = 64 * n * n > MOST_BYTES
     return operator if method == "l-bfgs-b" or is_large else operator.matmat(np.eye(n))
-
-
-def _of_trust_constr(found: Any, each: tuple[Function, ...], v: list[Any]) -> dict[str, Any]:
-    jacobians = [f.jacobian(found.x) for f in each]
-    pulls = (J.T @ a for J, a in zip(jacobians, v, strict=True))
-    unused = "tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"
-    return {
-        "grad": found.jac,
-        "lagrangian_grad": sum(pulls, found.jac.copy()),
-        "constr": [f.value(found.x) for f in each],
-        "jac": jacobians,
-        "v": v,
-        "constr_violation": found.get("maxcv", 0.0),
-        "constr_nfev": [f.calls for f in each],
-        "constr_njev": [f.jacobians for f in each],
-        "constr_nhev": [0] * len(each),
-        "niter": found.nit,
-        "method": "augmented_lagrangian",
-        **dict.fromkeys(("nhev", "cg_niter", "cg_stop_cond"), 0),
-        **dict.fromkeys(unused, np.nan),
-    }

@@ -31,6 +31,9 @@ _PAIRS = 10
 # The part of itself to which differences can resolve x. A finer move shows only their noise.
 _RESOLUTION = 1e-10
 
+# It is shown an iterate, its number and any multipliers, and says whether to stop.
+Stops = Callable[[np.ndarray, int, np.ndarray | None], bool]
+
 
 class Budget(NamedTuple):
     """With constraints, an iteration is a round."""
@@ -55,10 +58,10 @@ def solve(
     box: Any,
     ours: dict[str, Any],
     budget: Budget,
-    stops: Callable[[np.ndarray, int], bool] | None,
+    stops: Stops | None,
     caller: Caller,
 ) -> Solved:
-    """`ours` are options of `jaxcg.minimize`. `stops` is shown each iterate and its number."""
+    """`ours` are options of `jaxcg.minimize`."""
     platforms = internals.setting("jax_platforms") or "cpu"
     device = jax.local_devices(backend="cpu" if "cpu" in platforms else None)[0]
     functions = objective, *(domain.each if domain else ())
@@ -94,7 +97,7 @@ class _Calling:
     objective: Function
     is_constrained: bool
     budget: Budget
-    stops: Callable[[np.ndarray, int], bool] | None
+    stops: Stops | None
     caller: Caller
 
     def __post_init__(self) -> None:
@@ -120,8 +123,11 @@ class _Calling:
         return self._halt
 
     def _cause(self, is_new: bool) -> Cause:
-        if is_new and self.stops and self.stops(np.array(self.run.iterate().x[0]), self.nit):
-            return Cause.STOPPED
+        if is_new and self.stops:
+            weights = self.run.plan.weights if self.is_constrained else None
+            multipliers = weights and weights.multipliers / weights.scales
+            if self.stops(np.array(self.run.iterate().x[0]), self.nit, multipliers):
+                return Cause.STOPPED
         if self.is_constrained and self.nit >= self.budget.maxiter:
             return Cause.MAX_ITERATIONS
         if self.objective.calls + 2 * self._most > self.budget.maxfun:
