@@ -202,7 +202,9 @@ def _after_a_round(
     suitable = _measured(old.scales, at)
     is_kink = (at.cause == code(Cause.KINK)) & ~is_met & (old.penalties < _STEP * suitable).all()
     stays_kinked = (plan.ending == code(Cause.KINK)) & (at.cause != code(Cause.GTOL)) & ~goes_back
-    rises = goes_back | is_kink | (~met & (r > xp.maximum(before, worst) / _STEP))
+    # Near its rounding a residual falls slowly, and a higher penalty only blurs its multiplier.
+    is_clear = (r * old.scales > _RESOLVED * found.rounding) | (stalls > 0)
+    rises = goes_back | is_kink | (~met & is_clear & (r > xp.maximum(before, worst) / _STEP))
     # A round that fails although the constraints are met is probably too stiff.
     softer = xp.clip(suitable, old.penalties / _STEP**3, old.penalties / _STEP)
     stiffer = old.penalties * xp.maximum(_STEP, xp.where(collapsed, 1 / r, 0))
@@ -234,7 +236,10 @@ def _tolerance(plan: Plan, at: RoundEnd, user: Limits, is_met: Any) -> tuple[Any
     gtol = xp.clip(_OF_CHANGE * found.change, least, plan.gtol / _STEP)
     is_tested = (at.cause == code(Cause.MINIMUM)) | (at.cause == code(Cause.FTOL))
     if user.gtol is None:
-        return gtol, is_met | (gtol < _RESOLVED * found.blur), is_tested
+        # The default test goes by values, which do not show a small residual. Slopes still do.
+        resolved = xp.minimum(_RESOLVED * found.blur, found.change / _ROUNDINGS)
+        gtol = xp.maximum(gtol, resolved)
+        return gtol, is_met | (gtol < found.blur), is_tested
     own = library(user.gtol, gtol).asarray(user.gtol).astype(gtol.dtype)
     has_met = (at.cause == code(Cause.GTOL)) & (plan.gtol <= own)
     return xp.where(is_met, own, xp.maximum(gtol, own)), is_met & False, is_tested | has_met
@@ -259,7 +264,8 @@ def _after_restoring(
     stiffer = anew.weights.penalties * _STEP ** (troubles // _STALLS).astype(r.dtype)
     # A far origin makes those far too soft. The way from the stall to here shows f's curvature.
     way = distance(plan.residuals * old.scales, at.measures.borrowed)
-    stiffer = xp.maximum(stiffer, _positive(_STEP * at.measures.imbalance / way, 0))
+    rise = xp.minimum(at.measures.imbalance, at.measures.f_size)
+    stiffer = xp.maximum(stiffer, _positive(_STEP * rise / way, 0))
     anew = anew._replace(weights=anew.weights._replace(penalties=stiffer))
     new, z = xla.select(is_less, (anew, at.measures.z), (back, plan.anchor))
     cause = first_of(((troubles > _MOST_TROUBLES) & ~is_least, Cause.UNSETTLED), otherwise=RUNNING)

@@ -28,7 +28,7 @@ class Measures(NamedTuple):
     f_size: Any
     # How far rounding can move each constraint.
     rounding: Any
-    # The size of the gradient that the multipliers leave unbalanced.
+    # The size of the gradient that the multipliers and the bounds leave unbalanced.
     imbalance: Any
     # ‖g‖∞ of f, of the change that the next multipliers make, and of that which rounding x makes.
     f_slope: Any
@@ -54,6 +54,10 @@ def measure(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Measures:
     size = lambda v: tree.length([abs(g) * a for g, a in zip(v, lengths, strict=True)])
     eps = tree.epsilon(*(a.dtype for a in (*z, seen.c)))
     shake = xp.minimum(distance(r * weights.scales, sizes[1]), _SHAKE)
+    left = tree.add_scaled(seen.gradient, 1, pull(weights.multipliers / weights.scales))
+    steps = [xp.sign(g) * a.astype(g.dtype) for g, a in zip(left, lengths, strict=True)]
+    downhill = stacking.unstack(tree.subtract(z, tree.cast_like(steps, z)))
+    downhill = stacking.stack(domain.clipped(downhill))
     parts = [tree.pattern(z[i], i).astype(a.dtype) for i, a in enumerate(lengths)]
     # A variable at zero is often on a lower bound.
     shaken = [
@@ -67,7 +71,7 @@ def measure(lagrangian: Lagrangian, z: Vector, seen: Unpenalized) -> Measures:
         sizes[1],
         size(seen.gradient),
         eps * (sizes[0] + abs(xp.clip(seen.c, domain.lower, domain.upper))),
-        size(tree.add_scaled(seen.gradient, 1, pull(weights.multipliers / weights.scales))),
+        size([xp.where(a == b, 0, g) for a, b, g in zip(z, downhill, left, strict=True)]),
         tree.max_norm(seen.gradient),
         slope(following - weights.multipliers),
         slope(weights.penalties * blur),

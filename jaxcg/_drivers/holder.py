@@ -63,7 +63,7 @@ class Holder(Protocol):
         ...
 
     def evaluate(self, plan: Any, z: Vector, own: Callable[[Vector], Evaluation]) -> Evaluation:
-        """The round's objective. `own` evaluates the user's."""
+        """The round's objective. `own` evaluates the user's, at any point."""
         ...
 
     def seen_like(self, aux: PyTree) -> PyTree:
