@@ -110,7 +110,7 @@ class Rounds:
     ) -> tuple[Plan, Any, Vector, Any]:
         # Another round needs a call for its start, and one for a step.
         can_go_on = np.True_ if self.user.maxfev is None else nfev + 2 <= self.user.maxfev
-        at = RoundEnd(cause, *measured, has_moved, can_go_on)
+        at = RoundEnd(cause, measured[0], measured[1], has_moved, can_go_on)
         new, cause, z, leaps = schedule.following(self._lagrangian(plan), plan, at, self.user)
         return xla.select(cause == RUNNING, new, schedule.ended(plan, at)), cause, z, leaps
 

@@ -64,7 +64,8 @@ class TracedProblem:
         if not self.method.reads_hessian:
             data = ([], []) if self.method.preconditioner.prepare is None else objective.data
             objective = replace(objective, function=None, data=data, gives_gradient=False)
-        maxfev = np.int32(LARGEST_COUNT) if self.limits.maxfev is None else self.limits.maxfev
+        most = self.limits.maxfev
+        maxfev: Any = np.int32(LARGEST_COUNT) if most is None else most
         gtol = -1.0 if self.limits.gtol is None else self.limits.gtol
         flags = [np.True_ if flag is None else flag for flag in self.limits[4:]]
         gtol = tree.library(gtol).asarray(gtol, float)

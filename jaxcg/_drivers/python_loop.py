@@ -114,9 +114,7 @@ def _opened_in_python(
     return run, lambda point: waiting.pop() if waiting else evaluate(point)
 
 
-def _drive_watched(
-    run: Any, evaluate: Callable[[Vector], Evaluation], watch: Watch, problem: TracedProblem
-) -> None:
+def _drive_watched(run: Any, evaluate: Any, watch: Watch, problem: TracedProblem) -> None:
     objective, size = problem.objective, tree.size(problem.x)
     fixed, stacking = objective.data[0], objective.stacking
     # Small problems share their solver, and would wait longer for a loop than it could save.

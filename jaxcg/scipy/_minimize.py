@@ -95,7 +95,7 @@ class _Callback:
     def __init__(
         self, callback: Any, points: list[np.ndarray] | None, report: Report, caller: Caller
     ) -> None:
-        self._callback = (lambda x: None) if callback is None else callback
+        self._callback: Any = (lambda x: None) if callback is None else callback
         self._points, self._report, self._caller = points, report, caller
         # The callback's exception or Ctrl-C, which waits until the solve can hand over its work.
         self.error: BaseException | None = None

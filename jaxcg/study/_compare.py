@@ -207,11 +207,11 @@ def _identity(row: Row) -> str:
 
 
 def _gtol(gtol: Any, problem: Problem) -> float | None:
-    if callable(gtol):
-        checks.finite_nonnegative(f"gtol({problem!r})", value := gtol(problem))
-        return float(value)
-    checks.optional(checks.finite_nonnegative)("gtol", gtol)
-    return None if gtol is None else float(gtol)
+    if gtol is None:
+        return None
+    value: Any = gtol(problem) if callable(gtol) else gtol
+    checks.finite_nonnegative(f"gtol({problem!r})" if callable(gtol) else "gtol", value)
+    return float(value)
 
 
 def _warn_unless_float64(problems: list[Problem]) -> None:
