@@ -175,12 +175,15 @@ class StoppingTest:
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
         noise_and_more = jnp.where(failures > 0, noise + jump + at.rounding, noise)
-        cap = _SLIGHT * at.magnitude + _ALLOWED * at.eps * at.size + at.rounding
-        is_level = left <= _ALLOWED * of_x + jnp.minimum(_ALLOWED * noise_and_more, cap)
+        cap = _SLIGHT * at.magnitude + _ALLOWED * at.cancelled + at.rounding
+        allowed = _ALLOWED * of_x + jnp.minimum(_ALLOWED * noise_and_more, cap)
+        # A bent valley shows its fall only now and then. One sweep does not overrule the last.
+        is_owed = found(Finding.BENT) & (at.f - state.f_failed + state.left_failed / 2 > allowed)
+        is_level = (left <= allowed) & ~is_owed
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
         is_exact &= ~found(Finding.WALL)
-        jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude)
+        jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude + at.cancelled)
         is_lower = at.f_best < at.f - 2 * _ALLOWED * (of_x + noise) - 2 * at.rounding - jumps
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)

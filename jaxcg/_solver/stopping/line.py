@@ -33,11 +33,13 @@ class Finding(enum.IntEnum):
     NONE = 0
     # This one only explains a slope. A minimum may lie beside a wall.
     WALL = 1
-    NOISE = 2
-    PLATEAU = 3
-    KINK = 4
-    SADDLE = 5
-    WRONG_GRADIENT = 6
+    # A valley bends away from the probes. Its floor may be level, as that of a symmetry is.
+    BENT = 2
+    NOISE = 3
+    PLATEAU = 4
+    KINK = 5
+    SADDLE = 6
+    WRONG_GRADIENT = 7
 
 
 class Side(enum.IntEnum):
@@ -48,8 +50,10 @@ class Side(enum.IntEnum):
     # f responds, but not as a convex quadratic does.
     ODD = 2
     FLAT = 3
+    # f is NaN there, or it is infinite.
     WALL = 4
-    BOUND = 5
+    OVERFLOW = 5
+    BOUND = 6
 
 
 class Reading(NamedTuple):
@@ -73,11 +77,13 @@ class LineTest(NamedTuple):
     stride: Scalar
     # Whether other variables had to move with this one.
     is_combined: Scalar
-    # How the first side ended, with its last curvature and miss, and whether that fits a kink.
+    # How the first side ended, with its last curvature and miss. Then whether that miss fits a
+    # kink, and whether it fits no convex function.
     first: Scalar
     curvature: Scalar
     miss: Scalar
     is_kinked: Scalar
+    is_unexplained: Scalar
     # The miss to expect, if it is that of a wrong gradient.
     bias: Scalar
     # The fall that is left along the direction.
@@ -86,7 +92,8 @@ class LineTest(NamedTuple):
     @staticmethod
     def start(stride: Scalar) -> "LineTest":
         zero, none = jnp.zeros_like(stride), jnp.zeros((), jnp.int32)
-        return LineTest(none, stride, none > 0, none, zero, zero, none > 0, zero, zero)
+        no = none > 0
+        return LineTest(none, stride, no, none, zero, zero, no, no, zero, zero)
 
 
 class Conclusion(NamedTuple):
@@ -103,9 +110,9 @@ class Conclusion(NamedTuple):
 
 
 def after_probe(
-    line: LineTest, seen: Reading, wanted: Scalar, noise: Scalar, stride: float, supplied: bool
+    line: LineTest, seen: Reading, wanted: Scalar, noise: Scalar, stride: float, least_bias: Scalar
 ) -> tuple[LineTest, Conclusion]:
-    """`noise` is that of any value. A gradient that is `supplied` may be wrong."""
+    """`noise` is that of any value. A miss above `least_bias` may show a wrong gradient."""
     probe, own, drop = seen.probe, seen.curvature, abs(seen.slope)
     miss, turn, is_second = probe.miss, abs(probe.turn), line.first != code(Side.OPEN)
     least, error = wanted / 4 + 4 * _SIGNAL * seen.blur, noise + 4 * seen.blur
@@ -120,7 +127,8 @@ def after_probe(
     is_coupled = (seen.coupling > most_coupling) & (seen.coupling > least / _SIGNAL)
     # No convex function misses by more than half of its turn.
     is_unexplained = abs(miss) > 0.55 * turn + error
-    is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4) & supplied
+    is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4)
+    is_biased &= abs(miss) > least_bias
     has_overshot = ~is_quadratic & (jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least)
     shrinks = ~probe.is_finite | (has_overshot & ~is_second)
     shrinks &= line.stride > 4
@@ -128,6 +136,7 @@ def after_probe(
     is_last = (line.probes + 1 >= _MOST_PROBES) | (seen.growth < 2)
     side = first_of(
         (shrinks, Side.OPEN),
+        (probe.rise == jnp.inf, Side.OVERFLOW),
         (~probe.is_finite, Side.WALL),
         (responds & ~waits & is_quadratic & (own > 0), Side.CURVED),
         (seen.is_at_a_bound, Side.BOUND),
@@ -138,26 +147,33 @@ def after_probe(
     )
     side = xla.once(side)
     ended = lambda *kinds: functools.reduce(jnp.logical_or, [side == code(a) for a in kinds])
-    began = lambda kind: line.first == code(kind)
+    began = lambda *kinds: functools.reduce(jnp.logical_or, [line.first == code(a) for a in kinds])
+    walls = Side.WALL, Side.OVERFLOW
 
     is_combined = line.is_combined | is_coupled
     is_done = ended(Side.CURVED, Side.BOUND)
     is_done |= is_second & ~ended(Side.OPEN)
     turns = ~is_done & ~ended(Side.OPEN)
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
-    # Where no curvature shows, f falls at least as far as the slopes at both ends agree on.
-    steady = jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur
+    # Where no curvature shows, a slope that both ends agree on goes on well beyond the probe.
+    steady = _FARTHER * (jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur)
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
-    gain = jnp.where(ended(Side.OPEN, Side.WALL), line.gain, jnp.fmax(line.gain, gain))
+    gain = jnp.where(ended(Side.OPEN, *walls), line.gain, jnp.fmax(line.gain, gain))
+    # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. It hides
+    # a fall. One that does not grow is a jump.
+    has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
+    has_cleared &= line.is_unexplained | ended(Side.CURVED)
+    has_grown = has_cleared & line.is_unexplained & (abs(miss) > _SIGNAL * abs(line.miss))
+    hidden = jnp.where(has_grown, miss * (miss / own) / 2, 0)
+    gain, jump = gain + hidden, jnp.where(has_cleared, jnp.maximum(abs(line.miss), hidden), 0)
     # A slope that leads straight into a wall promises any fall.
-    gain = jnp.where(began(Side.WALL) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
+    gain = jnp.where(began(*walls) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
 
     # Across a kink the slope turns at once, and the value misses by half of that turn.
     is_kinked = ended(Side.ODD) & (miss > probe.turn / 4) & ~is_unexplained & (probe.turn > 0)
     is_smooth = ended(Side.CURVED) & (own > _SIGNAL * drop)
-    is_one_sided = (began(Side.FLAT) & ended(Side.ODD, Side.CURVED)) | (
-        began(Side.ODD) & ended(Side.FLAT)
-    )
+    is_one_sided = began(Side.FLAT) & ended(Side.ODD, Side.CURVED, Side.OVERFLOW)
+    is_one_sided |= began(Side.ODD, Side.OVERFLOW) & ended(Side.FLAT) & (gain < jnp.inf)
     is_concave = (
         is_measured & is_quadratic & (line.curvature < 0) & (own < _FARTHER * line.curvature)
     )
@@ -167,7 +183,8 @@ def after_probe(
         (line.is_kinked & ~is_smooth & is_done, Finding.KINK),
         (is_one_sided & ~is_combined, Finding.PLATEAU),
         (began(Side.ODD) & ended(Side.ODD) & is_unexplained, Finding.NOISE),
-        (ended(Side.WALL), Finding.WALL),
+        (ended(Side.FLAT) & responds, Finding.BENT),
+        (ended(*walls), Finding.WALL),
         otherwise=code(Finding.NONE),
     )
 
@@ -181,7 +198,8 @@ def after_probe(
 
     # Only the values can tell a symmetry from a slope that is lost in noise. One more call does.
     probes = jnp.where(ended(Side.FLAT) & is_combined, _MOST_PROBES - 1, 0).astype(jnp.int32)
-    first = LineTest(probes, 0 * turn + stride, is_combined, side, own, miss, is_kinked, miss, gain)
+    shown = side, own, miss, is_kinked, is_unexplained
+    first = LineTest(probes, 0 * turn + stride, is_combined, *shown, miss, gain)
     same = line._replace(
         probes=line.probes + 1,
         stride=jnp.where(shrinks, line.stride**0.5, line.stride),
@@ -190,7 +208,6 @@ def after_probe(
     )
     new = xla.select(turns, first, same)
     new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
-    jump = jnp.where(began(Side.ODD) & ended(Side.CURVED), abs(line.miss), 0)
     return new, Conclusion(
         is_done, factor, turns & ended(Side.FLAT) & ~is_combined, is_measured, finding, jump
     )

@@ -66,6 +66,11 @@ class Position(NamedTuple):
         """The size of all that is known of f."""
         return jnp.maximum(abs(self.f), self.fall)
 
+    @property
+    def cancelled(self) -> Scalar:
+        """The noise that may be left if terms as large as the whole fall have cancelled."""
+        return self.eps * self.fall
+
     def in_unit(self, value: Scalar) -> Scalar:
         """A value in the unit of the gradient. The probes reckon in that, to stay in range."""
         largest = float(jnp.finfo(self.unit.dtype).max) * tree.epsilon(self.unit.dtype)

@@ -34,7 +34,7 @@ class Probe(NamedTuple):
     @staticmethod
     def of(at: Position, trial: Trial) -> "Probe":
         s, y = tree.subtract(tree.widen(trial.x), tree.widen(at.x)), tree.subtract(trial.g, at.g)
-        rise = jnp.where(jnp.isfinite(trial.f), at.in_unit(trial.f - at.f), jnp.nan)
+        rise = jnp.where(jnp.isfinite(trial.f), at.in_unit(trial.f - at.f), trial.f.astype(at.unit.dtype))
         return Probe(s, y, tree.dot(at.g, s), tree.dot(y, s), rise)
 
     @property
@@ -55,15 +55,18 @@ class Resolution(NamedTuple):
     noise: Scalar
 
     @staticmethod
-    def of(at: Position, probe: Probe, units: float) -> "Resolution":
+    def of(at: Position, probe: Probe, units: float, supplied: bool) -> "Resolution":
         """From a probe of so many rounding `units`."""
         drop = tree.total([abs(a * b) for a, b in zip(at.g, probe.s, strict=True)])
         # Along a convex line the slopes foretell the value to within half of the turn.
         excess = abs(probe.miss) - abs(probe.turn) / 2 - at.in_unit(at.rounding)
-        # More than this is a jump, unless terms as large as the whole fall have cancelled.
-        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude + at.eps * at.fall))
+        # More than this is a jump.
+        excess = jnp.where(probe.is_finite, excess, 0)
+        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude + at.cancelled))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
-        return Resolution(of_x, jnp.fmax(excess, at.in_unit(at.eps * at.size)))
+        # The slopes see through a constant in f. But only the values can check a supplied slope.
+        least = at.eps * (at.magnitude if supplied else at.size)
+        return Resolution(of_x, jnp.fmax(excess, at.in_unit(least)))
 
     @property
     def total(self) -> Scalar:

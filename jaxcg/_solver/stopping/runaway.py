@@ -93,9 +93,10 @@ def is_funnel(resolution: Resolution, at: Position) -> Scalar:
     blur = at.as_value(resolution.of_x)
     at_first = (at.eps * at.progress.x_norm * at.progress.g_start).astype(blur.dtype)
     has_steepened = blur > at.eps**-0.25 * at_first
-    # Without the last, a solve that starts at a minimum of zero would look like a funnel.
+    # Without these two, a solve that starts at a minimum of zero would look like a funnel.
     has_moved = at.progress.farthest > at.eps**0.75 * at.progress.x_norm
-    return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved & ~at.is_zero
+    is_fitted = (at.f >= 0) & (at.f <= at.eps**-0.75 * at.least_size)
+    return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved & ~is_fitted
 
 
 def steepening(g_high: Scalar, at: Position) -> tuple[Scalar, Scalar]:

@@ -72,7 +72,7 @@ class Sweep(NamedTuple):
     ) -> tuple["Sweep", Scalar, Scalar, Scalar]:
         """The sweep, whether it is over, the error in the value, and whether f is concave."""
         along = lambda: self._along_a_line(at, box, probe, supplied)
-        scaling = lambda: self._scaling(at, box, probe)
+        scaling = lambda: self._scaling(at, box, probe, supplied)
         new, last, goes_on, blur, finding = xla.branch(self.is_scaled, along, scaling, at.x)
         wanted = new.resolution.wanted(at)
         basis, move, is_over = new.directions.following(at, box, new.scales, last, wanted)
@@ -89,10 +89,10 @@ class Sweep(NamedTuple):
         new = new._replace(directions=basis, move=move, line=test)
         return new, is_over, blur, finding == code(Finding.SADDLE)
 
-    def _scaling(self, at: Position, box: Box | None, probe: Probe) -> tuple:
+    def _scaling(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
         is_shortest, zero = self.scaling.responses == 0, 0 * self.left
         resolution = xla.select(
-            is_shortest, Resolution.of(at, probe, scales.UNITS), self.resolution
+            is_shortest, Resolution.of(at, probe, scales.UNITS, supplied), self.resolution
         )
         wanted = resolution.wanted(at)
         scaling, move, found, is_scaled = scales.after_probe(
@@ -131,7 +131,8 @@ class Sweep(NamedTuple):
         wanted = self.resolution.wanted(at)
         seen = Reading(probe, slope, curvature, found.coupling, blur, growth, part < 1)
         noise = 4 * self.resolution.total + at.in_unit(at.rounding)
-        test, end = line.after_probe(self.line, seen, wanted, noise, stride(at.eps), supplied)
+        least_bias = at.in_unit(at.cancelled) if supplied else jnp.inf + noise
+        test, end = line.after_probe(self.line, seen, wanted, noise, stride(at.eps), least_bias)
 
         takes = end.is_done & end.is_measured
         basis = self.directions.with_direction(

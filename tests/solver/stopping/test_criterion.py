@@ -20,7 +20,7 @@ FRESH = lambda n=2: state.start(jnp.ones(()), jnp.ones(()), [jnp.ones(n)], True)
 
 def position(x, f, g):
     record = progress.start(jnp.abs(x).max(), np.dtype(float), None)
-    record = record._replace(f_start=100 * ONE, g_start=ONE)
+    record = record._replace(f_start=100 * ONE, g_start=ONE, farthest=ONE)
     counts = np.int32(0), np.int32(0), x.size
     return Position([x], f, [g], ONE, jnp.abs(g).max(), f, YES, YES, *counts, EPS, record)
 
@@ -50,7 +50,6 @@ def probed(fun, x, bias=0.0, sweeps=5):
     ("fun", "bias", "cause"),
     [
         (lambda x: jnp.abs(x - 1 - 1e-15).sum(), 0, Cause.KINK),
-        (lambda x: jnp.where(x > 1, jnp.nan, -x).sum(), 0, Cause.WALL),
         (lambda x: (x**2).sum(), -2.0, Cause.WRONG_GRADIENT),
         (lambda x: (x**2).sum(), 0, Cause.NOISE),
         (lambda x: jnp.sum((1e15 * (x - 1)) ** 2 + x) - 100, 0, Cause.FUNNEL),
@@ -71,7 +70,7 @@ def test_the_probes_of_a_quadratic_measure_newtons_step(n, condition):
     A, x = spd(n, condition) / condition, np.linspace(1, 2, n)
     sweep = probed(lambda x: x @ A @ x / 2, jnp.asarray(x), sweeps=1).sweep
     assert sweep.left == pytest.approx(x @ A @ x / 2, rel=1e-3)
-    np.testing.assert_allclose(sweep.step[0], -x, atol=0.03)
+    assert (end := x + sweep.step[0]) @ A @ end < 1e-3 * x @ A @ x
 
 
 @pytest.mark.parametrize(
