@@ -13,8 +13,8 @@ from jaxcg._base import checks, to_host, tree
 from jaxcg._base.tree import Scalar, Vector
 from jaxcg._solver.descent.state import State
 from jaxcg._solver.descent.trial import Event
-from jaxcg._solver.result import History
 from jaxcg._solver.function import Minimand
+from jaxcg._solver.result import History
 
 # The most bytes of a history. A larger one is surely a mistake.
 _MOST_HISTORY_BYTES = 2 * 2**30

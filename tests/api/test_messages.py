@@ -18,7 +18,7 @@ EXTRAS = {
     "fun is not finite or has no slope. The slope is steepest in x0['w'][1, 0]": lambda w: (
         jnp.where(w > 2, jnp.nan, -9 * w)
     ),
-    "kink": lambda w: jnp.maximum(3 * (w - 0.3), 0.3 - w),
+    "kink": lambda w: 1 + jnp.maximum(3 * (w - 0.3), 0.3 - w),
     "gradient at x0 is not finite in x0['w'][1, 0]": jnp.sqrt,
     "value at x0 is not finite": lambda w: jnp.log(w - 1),
 }

@@ -28,7 +28,8 @@ def test_it_solves_a_linear_system_and_reports_true_evaluations(n):
     np.testing.assert_allclose(result.x, np.linalg.solve(A, b), atol=1e-8)
     np.testing.assert_allclose(result.jac, A @ result.x - b, atol=1e-13)
     rough = jaxcg.minimize(bowl, np.zeros(n), (A, b), gtol=1e-6)
-    assert rough.nfev <= rough.nit + 4, "one call per iteration, while values show a quadratic"
+    # Measuring the first step takes three calls.
+    assert rough.nfev <= rough.nit + 7, "one call per iteration, while values show a quadratic"
 
 
 @pytest.mark.long

@@ -100,8 +100,10 @@ class Conclusion(NamedTuple):
     """What follows from a probe."""
 
     is_done: Scalar
-    # Unless it is done: the next probe over this one, and whether it starts short again.
+    # Unless it is done: the next probe over this one, whether this one has shown how to make that
+    # conjugate, and whether it starts short again.
     factor: Scalar
+    is_sound: Scalar
     starts_again: Scalar
     # If it is done: whether the curvature was measured, and any jump in the value on the way.
     is_measured: Scalar
@@ -150,7 +152,9 @@ def after_probe(
     began = lambda *kinds: functools.reduce(jnp.logical_or, [line.first == code(a) for a in kinds])
     walls = Side.WALL, Side.OVERFLOW
 
-    is_combined = line.is_combined | is_coupled
+    # A variable that has left its plateau changes every slope, and that is no coupling.
+    is_sound = probe.is_finite & ~seen.is_at_a_bound & (line.is_combined | ~has_overshot)
+    is_combined = line.is_combined | (is_coupled & is_sound)
     is_done = ended(Side.CURVED, Side.BOUND)
     is_done |= is_second & ~ended(Side.OPEN)
     turns = ~is_done & ~ended(Side.OPEN)
@@ -208,6 +212,5 @@ def after_probe(
     )
     new = xla.select(turns, first, same)
     new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
-    return new, Conclusion(
-        is_done, factor, turns & ended(Side.FLAT) & ~is_combined, is_measured, finding, jump
-    )
+    starts_again = turns & ended(Side.FLAT) & ~is_combined
+    return new, Conclusion(is_done, factor, is_sound, starts_again, is_measured, finding, jump)

@@ -34,7 +34,9 @@ class Probe(NamedTuple):
     @staticmethod
     def of(at: Position, trial: Trial) -> "Probe":
         s, y = tree.subtract(tree.widen(trial.x), tree.widen(at.x)), tree.subtract(trial.g, at.g)
-        rise = jnp.where(jnp.isfinite(trial.f), at.in_unit(trial.f - at.f), trial.f.astype(at.unit.dtype))
+        rise = jnp.where(
+            jnp.isfinite(trial.f), at.in_unit(trial.f - at.f), trial.f.astype(at.unit.dtype)
+        )
         return Probe(s, y, tree.dot(at.g, s), tree.dot(y, s), rise)
 
     @property

@@ -140,9 +140,7 @@ class Sweep(NamedTuple):
         )
         is_plateau = end.finding == code(Finding.PLATEAU)
         finding = jnp.where(is_plateau & ~self.directions.may_show_a_plateau, 0, end.finding)
-        # A move that met a wall, a bound or a sharp bend says little about the other directions.
-        is_sound = probe.is_finite & (part == 1)
-        move = xla.select(is_sound, s if self.directions.is_clipped else found.d, self.move)
+        move = xla.select(end.is_sound, s if self.directions.is_clipped else found.d, self.move)
         again = self.directions.first_move(at, self.scales, wanted, self.move)
         newton = tree.add_scaled(self.step, -slope / abs(curvature), found.d)
         new = self._replace(
