@@ -166,10 +166,12 @@ def after_probe(
     # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. It hides
     # a fall. One that does not grow is a jump.
     has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
-    has_cleared &= line.is_unexplained | ended(Side.CURVED)
     has_grown = has_cleared & line.is_unexplained & (abs(miss) > _SIGNAL * abs(line.miss))
     hidden = jnp.where(has_grown, miss * (miss / own) / 2, 0)
-    gain, jump = gain + hidden, jnp.where(has_cleared, jnp.maximum(abs(line.miss), hidden), 0)
+    # Neither is noise if a long probe left the quadratic, or if rounding its slopes explains it.
+    is_short = ended(Side.CURVED) & (abs(line.curvature) < _FARTHER * wanted)
+    is_noise = has_cleared & (line.is_unexplained | is_short) & (abs(line.miss) > 32 * seen.blur)
+    gain, jump = gain + hidden, jnp.where(is_noise, jnp.maximum(abs(line.miss), hidden), 0)
     # A slope that leads straight into a wall promises any fall.
     gain = jnp.where(began(*walls) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
 
