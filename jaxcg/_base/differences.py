@@ -3,6 +3,8 @@
 Now and then it takes central differences. They measure the noise in the values, and choose for each
 variable a step whose effect stands well above that noise. They also give each curvature. In between
 it takes forward differences. The curvatures remove most of their error.
+
+The size of a variable says nothing of how far it may move, so only its rounding bounds a step.
 """
 
 import contextlib
@@ -13,16 +15,20 @@ import numpy as np
 
 SCHEMES = ("2-point", "3-point", "cs")
 _EPS = float(np.finfo(float).eps)
-# The first step that is tried, as a part of the variable, or of 1 if that is zero.
+# The shortest step, in rounding units of the variable.
+_SHORTEST = 64
+# The first step that is tried. It stays well clear of zero, where many a function's domain ends.
 _FIRST = 1e-6
 # A step should bend the value by this many times its noise, or change it by the square of that.
 _SIGNAL = 1e5
-# A step is changed if its effect is off by the first factor, and by at most the second at once.
+# A step is changed if its effect is off by the first factor. It grows by at most the second at once,
+# and shrinks by at most the square of that.
 _OFF, _LEAP, _MOST_TRIES = 100, 1e3, 7
 # An input that is rounded moves in stairs. A step spans this many, where a shorter one showed none.
 _STAIRS = 30
-# Curvatures hold until a variable has moved enough to change the value by this part.
-_STALE = 1e-4
+# Curvatures hold until a variable has moved enough to change the value by this part, or by so
+# many steps.
+_STALE, _FAR = 1e-4, 1e6
 # A move of the solver is short within this many steps.
 _SHORT = 3e3
 
@@ -54,14 +60,15 @@ class Differences:
             return np.stack([column(i) for i in range(x.size)], -1)
         last, self._last = self._last, x
         if not self.steps.size:
-            self.steps = _FIRST * np.where(x == 0, 1, abs(x))
+            self.steps = _FIRST * np.where(x == 0, 1, np.minimum(abs(x), 1))
             self._bends = np.zeros((value.size, x.size))
             return self._measured(x, value)
         way = abs(x - self._measured_at)
         is_stale = (abs(self._bends) * way**2 > _STALE * abs(value[:, None])).any()
-        is_stale |= (way > self.steps / _FIRST).any()
+        is_stale |= (way > _FAR * self.steps).any()
+        # After a long way, the steps that were measured may be lost in the noise of the values.
+        steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * way, self._shortest(x)))
         # The error of a forward difference matters once the solver's own steps are about as short.
-        steps = np.maximum(self.steps, is_stale * _EPS**0.5 * abs(x))
         is_short = (abs(x - last) <= _SHORT * steps).all()
         if self._scheme == "3-point" or (is_stale and is_short):
             return self._measured(x, value)
@@ -92,6 +99,9 @@ class Differences:
         errors = abs(H[0] - again[0]) / np.sqrt(abs(np.outer(*[np.diag(H[0])] * 2)))
         return value, J, H, float(np.nan_to_num(errors, posinf=0).max())
 
+    def _shortest(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(_SHORTEST * _EPS * abs(x), self._least(x))
+
     def _longest(self, x: np.ndarray, value: np.ndarray, i: int, noise: np.ndarray) -> float:
         """The longest step whose curvatures differ from a longer one's by no more than noise."""
         h, room = self.steps[i], max(self._upper[i] - x[i], x[i] - self._lower[i])
@@ -99,7 +109,9 @@ class Differences:
         with contextlib.suppress(ArithmeticError, ValueError):
             for _ in range(_MOST_TRIES):
                 longer = self._central(x, value, i, 4 * h)[1]
-                if 16 * h > room or not (abs(longer - bend) * h * h <= _STAIRS * noise).all():
+                # Where the slope is zero, the rounding of x still blurs the value a step away.
+                blur = noise + _EPS * abs(bend * h * x[i])
+                if 16 * h > room or not (abs(longer - bend) * h * h <= _STAIRS * blur).all():
                     break
                 h, bend = 4 * h, longer
         return h
@@ -116,16 +128,17 @@ class Differences:
 
     def _measured(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         self._measured_at, self._value = x, abs(value)
-        self.steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * abs(x), self._least(x)))
+        self.steps = np.maximum(self.steps, self._shortest(x))
         self._noise, slopes, bends = self._noise_at(x, value, 0 * value), value, value
         for _ in range(_MOST_TRIES):
             before, noise = self.steps, self._noise
             columns = (self._column(x, value, i) for i in range(x.size))
             self.steps, slopes, bends = map(np.array, zip(*columns, strict=True))
-            # On a line that was far too long, the shape of the function has passed for noise.
-            if (self.steps < before).any():
+            # On a line that was far too long, the shape of the function has passed for noise. One
+            # that was far too short has shown none.
+            if ((self.steps < before) | (self.steps > _OFF * before)).any():
                 self._noise = self._noise_at(x, value, noise)
-            if (_OFF * self._noise >= noise).all():
+            if ((_OFF * self._noise >= noise) & (_OFF * noise >= self._noise)).all():
                 break
         self._bends = np.nan_to_num(bends.T, posinf=0, neginf=0)
         return slopes.T
@@ -137,6 +150,8 @@ class Differences:
         uneven = np.random.default_rng(0).uniform(0.5, 1, x.size) / _STAIRS
         # Beside a bound f often bends without limit, as x log x does. That is no noise.
         line = uneven * np.minimum(self.steps, room)
+        # Points that rounding had spaced unevenly would pass for noise too.
+        line = (x + line) - x
         values = np.stack([value, *(self._f(x + k * line) for k in range(1, 5))])
         noise = np.nan_to_num(abs(np.diff(values, 4, axis=0)[0]) / 8, posinf=0)
         noise = np.where(np.ptp(values, axis=0) > 0, noise, if_level)
@@ -148,7 +163,7 @@ class Differences:
         """A step for one variable, found by trying, and the slopes and curvatures that it gives."""
         h = first = self.steps[i]
         room = max(self._upper[i] - x[i], x[i] - self._lower[i]) / 2
-        least = max(_SIGNAL * _EPS * abs(x[i]), np.broadcast_to(self._least(x), x.shape)[i])
+        least = self._shortest(x)[i]
         found, was_flat = None, False
         noise = np.fmax(self._noise * np.fmax(abs(value) / self._value, 1), _EPS * abs(value))
         noise, gentlest = np.nan_to_num(noise, posinf=0) + np.finfo(float).tiny, np.inf
@@ -172,7 +187,7 @@ class Differences:
             else:
                 found = (h, slope, bend) if found is None or np.isfinite(slope).all() else found
                 factor = bent**-0.5 if bent > _OFF else signal**-0.5 if signal < 1 / _OFF else 1
-                new = max(h * np.clip(factor, _FIRST, _LEAP), least)
+                new = max(h * np.clip(factor, _LEAP**-2, _LEAP), least)
             if (new := min(new, room)) == h or (h >= room and new >= room):
                 break
             h = new
