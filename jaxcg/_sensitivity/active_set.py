@@ -28,7 +28,7 @@ class Multipliers(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OnFace:
+class Restricted:
     """An objective's function, which reads a bound in place of each unknown that lies on one."""
 
     function: Any
@@ -80,7 +80,7 @@ class OnFace:
 
 
 def restricted(objective: Objective, x: Vector, g: Vector, found: Any) -> tuple[Objective, Vector]:
-    """`objective` on the face where `x` lies, and the unknowns there. Neither vector is stacked."""
+    """`objective` on the active set where `x` lies, and the unknowns there. Neither vector is stacked."""
     box, domain, more = objective.box, objective.domain, ()
     if domain is not None:
         more = domain, found.entries > 0, _stiffness(objective, x)
@@ -94,25 +94,36 @@ def restricted(objective: Objective, x: Vector, g: Vector, found: Any) -> tuple[
         return objective, x
     free = box.inside(x)
     at_lower = box.each(lambda a, b, x, g, _: (x <= a) & ((x < b) | (g >= 0)), x, g, free)
-    return replace(objective, function=OnFace(objective.function, box, free, at_lower, *more)), x
+    return replace(
+        objective, function=Restricted(objective.function, box, free, at_lower, *more)
+    ), x
 
 
 def free_of(objective: Objective) -> Vector | None:
     function = objective.function
-    return objective.stacking.stack(function.free) if isinstance(function, OnFace) else None
+    return objective.stacking.stack(function.free) if isinstance(function, Restricted) else None
+
+
+def box_of(objective: Objective, x: Vector) -> Box | None:
+    stacking = objective.stacking
+    return objective.box and objective.box.stacked(stacking, stacking.unstack(x))
 
 
 def multipliers_of(objective: Objective) -> Vector | None:
     """Which unknowns are multipliers, if any are."""
     function = objective.function
-    if not isinstance(function, OnFace) or function.domain is None or not function.at_upper.size:
+    if (
+        not isinstance(function, Restricted)
+        or function.domain is None
+        or not function.at_upper.size
+    ):
         return None
     *variables, multipliers = function.free
     return objective.stacking.stack([*(a & False for a in variables), multipliers | True])
 
 
 def placed(objective: Objective, y: Vector) -> Vector:
-    return objective.function.placed(y) if isinstance(objective.function, OnFace) else y
+    return objective.function.placed(y) if isinstance(objective.function, Restricted) else y
 
 
 def _stiffness(objective: Objective, x: Vector) -> Scalar:

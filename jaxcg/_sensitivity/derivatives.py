@@ -16,11 +16,11 @@ from jaxcg._tracing.objective import Objective
 def attach(objective: Objective, result: Result) -> Result:
     """`result`, with `x`, `fun` and `aux` as functions of the objective's arrays."""
     result = lax.stop_gradient(result)
-    on_face, y = active_set.restricted(objective, result.x, result.jac, result.multipliers)
-    found = (on_face.stacking.stack(y), result.fun, result.aux)
-    solution = reverse.solution if reverse.is_needed(on_face, found[0]) else forward.solution
-    y, fun, aux = solution(on_face, found, result.success)
-    x, domain = active_set.placed(on_face, on_face.stacking.unstack(y)), objective.domain
+    restricted, y = active_set.restricted(objective, result.x, result.jac, result.multipliers)
+    found = (restricted.stacking.stack(y), result.fun, result.aux)
+    solution = reverse.solution if reverse.is_needed(restricted, found[0]) else forward.solution
+    y, fun, aux = solution(restricted, found, result.success)
+    x, domain = active_set.placed(restricted, restricted.stacking.unstack(y)), objective.domain
     if domain is not None:
         *x, entries = x
         result = replace(result, multipliers=active_set.Multipliers(entries, x))

@@ -15,8 +15,8 @@ from jaxcg._base._xla.internals import is_eager, is_plain
 from jaxcg._base.box import Box, least_gaps
 from jaxcg._base.flat import join, join_mask, split
 from jaxcg._base.tree import PyTree, Vector
-from jaxcg._sensitivity.hessian import value_slope_and_hessian
-from jaxcg._sensitivity.spectrum import Spectrum
+from jaxcg._sensitivity import conjugate
+from jaxcg._sensitivity.hessian import slope_and_products
 from jaxcg._tracing import constraints as domains
 from jaxcg._tracing import returns, variables
 from jaxcg._tracing.arguments import Arguments
@@ -24,7 +24,7 @@ from jaxcg._tracing.domain import Domain
 from jaxcg._tracing.objective import Data
 from jaxcg._tracing.traced import shape_of, trace
 
-# A move by this part of a variable is slight.
+# A constraint that misses its limit by this part of the variables' sizes and widths is broken.
 _NEAR = 1e-3
 # A minimum may lie this many standard errors away.
 _CLOSE = 0.1
@@ -54,7 +54,7 @@ class Fit(NamedTuple):
     observations: Any
 
     def estimate(self, error: float = 0.0) -> Estimate:
-        """`error` is the relative error of the Hessian, if that is more than rounding."""
+        """`error` is the relative error of the Hessian, beyond its rounding."""
         layout, leaves, fixed = variables.split(self.x, "x")
         box = reading.read(self.bounds, layout.structure, layout.are_variables, leaves)
         arguments, n = Arguments((self.fun, None, self.args)), tree.size(leaves)
@@ -75,9 +75,10 @@ class Fit(NamedTuple):
                 return returns.value_and_aux(arguments.given_to(call, data[1]), self.has_aux)[0]
 
             with full_precision():
-                return _estimated(f, leaves, data, *rest)
+                # A number inside a loop would stay in the code, and a new one would compile anew.
+                held = lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a
+                return _estimated(jax.tree.map(held, trace(f, leaves)[0]), leaves, data, *rest)
 
-        error = max(error, tree.epsilon(tree.scalar_dtype(leaves)))
         inputs = jax.tree.map(jnp.asarray, (*given, box, domain, count, np.asarray(error)))
         if is_plain() and not is_eager():
             found = run(trace(of_arrays, *inputs, final=True)[0], *inputs)
@@ -114,46 +115,49 @@ def _estimated(
         return f(point), jnp.concatenate(parts)
 
     @jax.jit
-    def look(z: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+    def look(z: Array, multipliers: Array, rows: Array) -> tuple[Array, Array]:
         def lagrangian(z: Array) -> Array:
             value, c = terms(z)
             return value + (multipliers @ (c - lax.stop_gradient(c))).astype(value.dtype)
 
-        return value_slope_and_hessian(lagrangian, z, room)
+        return slope_and_products(lagrangian, z, rows, room)
 
-    c, error = terms(x)[1], error.astype(x.dtype)
-    multipliers, normals = jnp.zeros_like(c), jnp.zeros((1, x.size), x.dtype)
-    value, g, H = look(x, multipliers)
+    (value, c), eps, axes = terms(x), tree.epsilon(x.dtype), jnp.eye(x.size, dtype=x.dtype)
+    multipliers, normals, error = jnp.zeros_like(c), None, error.astype(x.dtype)
+    g, H = look(x, multipliers, axes)
     value, is_off = value.astype(x.dtype), jnp.asarray(False)
+    scaled = lambda H: conjugate.Scaled.of(H, normals, free, jnp.maximum(eps, error))
     if domain is not None:
         widths = jnp.sqrt(tree.ratio(jnp.minimum(abs(value), 1), abs(jnp.diag(H))))
         J = jax.jacrev(lambda z: terms(z)[1])(x)
         normals, is_off = _held(domain, c, J, abs(x), jnp.where(free, widths, 0))
-        multipliers = Spectrum.of(H, normals, free, error).multipliers(g)
-        _, g, H = look(x, multipliers)
+        problem = scaled(H)
+        multipliers = -problem.multipliers(problem.scaled(g))
+        g, H = look(x, multipliers, axes)
 
-    spectrum = Spectrum.of(H, normals, free, error)
-    step = spectrum.step(g, spectrum.values > spectrum.small)
-    reach = _NEAR * abs(x) if room is None else jnp.minimum(_NEAR * abs(x), room / 2)
-    again = look(lax.stop_gradient(aside + jnp.clip(step, -reach, reach)), multipliers)[2]
-    kept, determined, is_saddle = spectrum.determined(H, again)
+    def products(rows: Array, shift: Array, is_beside: Array) -> Array:
+        shift = shift if room is None else jnp.clip(shift, -room / 2, room / 2)
+        return look(jnp.where(is_beside, aside + shift, x), multipliers, rows)[1]
+
+    problem = scaled(H)
+    basis = conjugate.basis(products, problem, x, g, eps, error)
+    inverse, is_determined = basis.inverse()
 
     unit = jnp.ones_like(value)
     if observations is not None:
-        freedom = observations.astype(x.dtype) - spectrum.rank(kept).astype(x.dtype)
+        freedom = observations.astype(x.dtype) - jnp.sum(~basis.is_flat).astype(x.dtype)
         unit = 2 * value / jnp.where(freedom > 0, freedom, jnp.nan)
-    fall = -jnp.where(free, g, 0) @ spectrum.step(g, kept)
+    fall = jnp.sum(jnp.where(basis.is_resolved, basis.rows @ problem.scaled(g), 0) ** 2)
     if box is not None and domain is None:
         pulled = join_mask(box.free(leaves, split(g, leaves)), leaves) & ~free
         fall += jnp.where(pulled, g * (g / abs(jnp.diag(H))), 0).sum()
     # An exact fit has errors as small as the rounding of x.
-    blur = error**1.5 * jnp.sum(tree.ratio(x, spectrum.scale) ** 2)
-    is_no_minimum = is_saddle | (fall > _CLOSE**2 * unit + blur)
+    blur = jnp.maximum(eps, error) ** 1.5 * jnp.sum(tree.ratio(x, problem.scale) ** 2)
+    is_no_minimum = basis.is_downward.any() | (fall > _CLOSE**2 * unit + blur)
 
-    is_sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(H) | ~(free[:, None] & free[None]))
-    is_sound &= ~is_off
+    is_sound = jnp.isfinite(value) & jnp.isfinite(problem.H).all() & ~is_off
     matrix, correlation, errors = _marked(
-        unit * spectrum.inverse(kept), determined & is_sound, free & is_sound
+        unit * inverse, is_determined & free & is_sound, free & is_sound
     )
     errors = split(errors, tree.widen(leaves))
     return Estimate(matrix, correlation, errors, leaves, is_no_minimum, is_off)
@@ -182,14 +186,15 @@ def _placed(leaves: Vector, box: Box | None) -> tuple[Array, Array, Array, Array
 
 def _held(domain: Domain, c: Array, J: Array, sizes: Array, widths: Array) -> tuple[Array, Array]:
     """The Jacobian with only the rows that hold the point, and whether it is off the set."""
-    own, n = domain.lower.size, sizes.size
+    own, n = domain.lower.size, widths.size
     lower, upper = (jnp.pad(a, (0, c.size - own)) for a in (domain.lower, domain.upper))
     gap = jnp.minimum(c - lower, upper - c)
     is_held = gap <= abs(J) @ (2 * tree.epsilon(c.dtype) ** 0.6 * sizes + _NEAR / 10 * widths)
     # The rows of a manifold form a projection. The long ones span it, and short ones may be noise.
     is_long = jnp.sum(J * J, axis=1) > 1 / (4 * n)
     is_held = jnp.where(jnp.arange(c.size) < own, is_held | (lower == upper), is_long)
-    return jnp.where(is_held[:, None], J, 0), (-gap > _NEAR * abs(J) @ (sizes + widths)).any()
+    is_off = -gap > _NEAR * abs(J) @ (sizes + widths)
+    return jnp.where(is_held[:, None], J, 0), is_off.any()
 
 
 def _marked(matrix: Array, determined: Array, free: Array) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcg._base import _xla as xla
 from jaxcg._base import tree
 from jaxcg._base.tree import Scalar, Vector
-from jaxcg._sensitivity import active_set, linear
+from jaxcg._sensitivity import linear
 from jaxcg._sensitivity.varied import Varied
 from jaxcg._tracing.objective import Objective
 
@@ -46,7 +46,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Any, Any]:
         if t.dtype == jax.dtypes.float0:
             return t
         marks = jnp.where(success, 0, moves).astype(t.dtype) * jnp.ones_like(t)
-        (nan,) = _symmetric(lambda v: v, lambda b: (b, success), [marks])
+        (nan,) = _symmetric(lambda v: v, lambda b, _: (b, success), [marks])
         return jnp.where(success, t, nan)
 
     return found, jax.tree.map(spoilt, (dx, df, d_aux))
@@ -55,9 +55,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def _solved(objective: Objective, x: Vector, dg: Vector, success: Scalar) -> Vector:
     """−H⁻¹ dg."""
     constants, at = lax.stop_gradient((objective, x))
-    product = functools.partial(constants.hessian_times, at)
-    marks = active_set.free_of(constants), active_set.multipliers_of(constants)
-    solve = linear.solver(product, tree.widen(x), objective.eps, *marks)
+    solve = linear.solver(constants, constants.hessian_times, at)
 
     # `custom_linear_solve` fails on symbolic zeros: in a leaf of the right side that θ
     # does not reach, and in the derivative of a constant H. These zeros are real.
@@ -68,12 +66,14 @@ def _solved(objective: Objective, x: Vector, dg: Vector, success: Scalar) -> Vec
 
     zero = jnp.stack([jnp.sum(0 * leaf.real).astype(jnp.float32) for leaf in dg]).sum()
     b = tree.conj([zero.astype(leaf.dtype) - leaf for leaf in dg])
-    dx = _symmetric(times, lambda b: solve(tree.conj(b)), b)
+    dx = _symmetric(times, lambda b, is_tangent: solve(tree.conj(b), is_tangent), b)
     return tree.cast_like(xla.select(success, dx, tree.zeros_like(dx)), x)
 
 
 def _symmetric(times: Callable[[Vector], Vector], solve: linear.Solve, b: Vector) -> Vector:
-    return lax.custom_linear_solve(times, b, lambda _, b: linear.trusted(solve, b), symmetric=True)
+    tangent = lambda _, b: linear.trusted(solve, b, is_tangent=True)
+    cotangent = lambda _, b: linear.trusted(solve, b, is_tangent=False)
+    return lax.custom_linear_solve(times, b, tangent, cotangent, symmetric=True)
 
 
 def _mixed(tangent: Array) -> Scalar:

@@ -1,10 +1,9 @@
-"""Solving with a symmetric matrix that is known by its products. It may be singular.
+"""Solving with the Hessian along the active set, which is known by its products.
 
-The matrix is first scaled so that its rows are alike, whatever the units of the unknowns. Of the
-solutions of a singular system, the answer is the shortest in those scaled unknowns.
+It may be singular. It is first scaled so that its rows are alike, whatever the units of the
+unknowns. Of the solutions of a singular system, the answer is the shortest in those scaled unknowns.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,78 +13,89 @@ from jax import Array, lax
 
 from jaxcg._base import _xla as xla
 from jaxcg._base import tree
+from jaxcg._base.box import clipped
 from jaxcg._base.flat import join, join_mask, split
 from jaxcg._base.tree import Scalar, Vector
+from jaxcg._sensitivity import active_set, conjugate
+from jaxcg._tracing.objective import Objective
 
 Times = Callable[[Vector], Vector]
-Solve = Callable[[Vector], tuple[Vector, Scalar]]
+# From b, and whether the answer is a tangent, to the answer and whether it can be trusted.
+Solve = Callable[[Vector, bool], tuple[Vector, Scalar]]
 
-# Up to so many unknowns the matrix is formed. The second is for one with multipliers.
-_DENSE_UP_TO = 32, 1000
-# An eigenvalue within this many rounding units of the largest counts as zero.
+# Up to so many unknowns a conjugate basis is formed. The second is for those with multipliers.
+_DENSE_UP_TO = 200, 1000
+# For MINRES, an eigenvalue within this many rounding units of the largest counts as zero.
 _SINGULAR = 16
+# The rounding units of the right side that may be left over along such directions.
+_LEFT_OVER = 100
 # MINRES needs at most n steps in exact arithmetic, and a few times that when rounded.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
-# Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. Without the matrix, a sweep
-# estimates them from a few random products, and a scale within the last factor of the rest is
-# noise.
+# Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. It estimates them from a few
+# random products, and a scale within the last factor of the rest is noise.
 _SWEEPS, _SAMPLES, _ALIKE = 8, 3, 8
 
 
 def solver(
-    times: Times, like: Vector, eps: float, free: Vector | None, multipliers: Vector | None
+    objective: Objective, product: Callable[[Vector, Vector], Vector], x: Vector, error: float = 0
 ) -> Solve:
     """A function from b to a solution of Hv = b, and whether there is one.
 
-    H is zero outside the unknowns that are `free`, and so is the answer. Unless some unknowns are
-    `multipliers`, negative curvature counts as none: the point is then no minimum along it.
+    `product(x, v)` is Hv, with a relative `error` beyond its rounding. The answer is zero outside
+    the free unknowns. Negative curvature counts as none: x is then no minimum along it.
     """
-    on_free = lambda v: tree.only(free, times(tree.only(free, v)))
+    free, multipliers = active_set.free_of(objective), active_set.multipliers_of(objective)
+    like, eps = tree.widen(x), max(objective.eps, error)
     if tree.size(like) <= _DENSE_UP_TO[multipliers is not None]:
-        axes = jnp.eye(tree.size(like), dtype=tree.scalar_dtype(like))
-        H = lax.map(lambda e: join(on_free(split(e, like))), axes)
-        marks = None if multipliers is None else join_mask(multipliers, like)
-        scale, inverse, lost = factored(H, eps, marks)
-
-        def solve(b: Vector) -> tuple[Vector, Scalar]:
-            scaled = scale * join(tree.only(free, b))
-            left, whole = (tree.max_norm([a]) for a in (tree.times(lost, scaled), scaled))
-            return split(scale * tree.times(inverse, scaled), like), left <= eps ** (1 / 3) * whole
-
-        return solve
-    scales = _balanced(functools.partial(_row_sizes, on_free, like), like, multipliers, _ALIKE)
+        return _by_basis(objective, product, x, error)
+    on_free = lambda v: tree.only(free, product(x, tree.only(free, v)))
+    scales = _balanced(on_free, like, multipliers)
     scaled = lambda v: _times(scales, v)
 
-    def iterate(b: Vector) -> tuple[Vector, Scalar]:
-        product = lambda v: scaled(on_free(scaled(v)))
-        v, is_solved = _minres(product, scaled(tree.only(free, b)), eps)
+    def iterate(b: Vector, _: bool) -> tuple[Vector, Scalar]:
+        times = lambda v: scaled(on_free(scaled(v)))
+        v, is_solved = _minres(times, scaled(tree.only(free, b)), eps)
         return scaled(v), is_solved
 
     return iterate
 
 
-def trusted(solve: Solve, b: Vector) -> Vector:
+def trusted(solve: Solve, b: Vector, is_tangent: bool) -> Vector:
     """The solution, or NaN where it cannot be trusted.
 
     A zero right side always gives zero, so that a problem that the caller masks out of a
     batch does not spoil the gradient of the rest.
     """
-    v, solved = solve(b)
+    v, solved = solve(b, is_tangent)
     return xla.select(tree.max_norm(b) == 0, b, xla.select(solved, v, tree.scale(jnp.nan, v)))
 
 
-def factored(H: Array, eps: float, multipliers: Array | None) -> tuple[Array, Array, Array]:
-    """The scales, the scaled matrix's inverse, and the projection onto what that leaves out."""
-    sizes = lambda s, _: [jnp.max(abs(H) * s[0][None], axis=1)]
-    (scale,) = _balanced(sizes, [H[0]], None if multipliers is None else [multipliers], 1)
-    values, vectors = jnp.linalg.eigh(scale[:, None] * H * scale[None])
-    kept = (values if multipliers is None else abs(values)) > _SINGULAR * eps * abs(values).max()
-    weights = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0), (~kept).astype(H.dtype)
-    inverse, lost = (tree.times(vectors * w[None], vectors.T) for w in weights)
-    return scale, inverse, lost
+def _by_basis(objective: Objective, product: Any, x: Vector, error: float) -> Solve:
+    like, z, box = tree.widen(x), join(x), active_set.box_of(objective, x)
+    free, multipliers = active_set.free_of(objective), active_set.multipliers_of(objective)
+    is_free = jnp.ones(z.size, bool) if free is None else join_mask(free, like)
+
+    def products(rows: Array, shift: Array, _: Any = None) -> Array:
+        at = clipped(box, split(z + shift, x))
+        return lax.map(lambda v: join(product(at, split(v, like))), rows)
+
+    H, J, marks = products(jnp.diag(is_free.astype(z.dtype)), 0 * z), None, None
+    if multipliers is not None:
+        marks = join_mask(multipliers, like) & is_free
+        J, is_free = jnp.where(marks[:, None], H, 0), is_free & ~marks
+    problem, g = conjugate.Scaled.of(H, J, is_free, objective.eps), join(objective.evaluate(x)[1])
+    basis = conjugate.basis(products, problem, z, g, objective.eps, error)
+
+    def solve(b: Vector, is_tangent: bool) -> tuple[Vector, Scalar]:
+        whole = join(b).astype(z.dtype)
+        d = whole[:0] if marks is None else jnp.where(marks, whole, 0)
+        v, m, is_solved = basis.solve(whole, d, max(objective.eps, error), is_tangent)
+        return split(v if marks is None else v + m, like), is_solved
+
+    return solve
 
 
-def _balanced(sizes: Any, like: Vector, multipliers: Vector | None, alike: float) -> Vector:
+def _balanced(times: Times, like: Vector, multipliers: Vector | None) -> Vector:
     """Scales under which the largest entry of each row is near 1.
 
     Many scales would do for a matrix with multipliers. So the variables are balanced first, alone.
@@ -100,12 +110,12 @@ def _balanced(sizes: Any, like: Vector, multipliers: Vector | None, alike: float
             changes = (size > 0) & (size < jnp.inf) & ((stage == 2) | (mark == (stage == 1)))
             return jnp.where(changes, jnp.sqrt(s) / jnp.sqrt(size), s)
 
-        return list(map(scaled, scales, sizes(reads, i), marks))
+        return list(map(scaled, scales, _row_sizes(times, like, reads, i), marks))
 
     ones = [jnp.ones_like(a.real) for a in like]
     scales = lax.fori_loop(0, _SWEEPS * (3 if multipliers else 1), sweep, ones)
     usual = jnp.exp(tree.total(list(map(jnp.log, scales))) / sum(a.size for a in like))
-    is_usual = lambda s: (s < alike * usual.astype(s.dtype)) & (alike * s > usual.astype(s.dtype))
+    is_usual = lambda s: (s < _ALIKE * usual.astype(s.dtype)) & (_ALIKE * s > usual.astype(s.dtype))
     return [jnp.where(is_usual(s), usual.astype(s.dtype), s) for s in scales]
 
 
@@ -163,4 +173,6 @@ def _minres(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
     start = _State(zeros, q, (zeros, zeros), rotations, 0 * one, one, 0 * one, jnp.int32(0))
     goes_on = lambda s: (abs(s.residual) > _SINGULAR * eps) & (s.steps < most)
     end = lax.while_loop(goes_on, step, start)
-    return tree.scale(norm, end.v), abs(end.residual) <= eps ** (1 / 3)
+    return tree.scale(norm, end.v), abs(end.residual) <= min(
+        _LEFT_OVER * eps, conjugate.slight(eps)
+    )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import bounds as reading
+from jaxcg._base._xla import full_precision, internals
 from jaxcg._base.constraints import listed
 from jaxcg._base.differences import Differences
 from jaxcg._base.flat import join
@@ -17,7 +18,6 @@ from jaxcg._tracing import returns, variables
 from jaxcg._tracing.arguments import Arguments
 from jaxcg._tracing.objective import explaining_tracing
 from jaxcg._tracing.traced import trace
-from jaxcg.scipy._functions import Caller
 
 # A traced value in float32 may differ from a real one by this part.
 _AGREES = 1e-3
@@ -52,7 +52,8 @@ def is_needed(fit: Fit) -> bool:
 
 def estimate(fit: Fit) -> Estimate:
     """It is worked out in float64, and holds NumPy's arrays."""
-    caller, rules = Caller(), listed(fit.constraints)
+    callers_x64, rules = internals.setting("jax_enable_x64"), listed(fit.constraints)
+    callers_errors = np.geterr()
     with jax.enable_x64(True):
         layout, leaves, fixed = variables.split(fit.x, "x")
         if any(a.dtype.kind == "c" for a in leaves):
@@ -64,7 +65,8 @@ def estimate(fit: Fit) -> Estimate:
         def outputs(x: np.ndarray) -> list[Any]:
             parts = zip(np.split(x.copy(), ends), leaves, strict=True)
             point = layout.build([a.reshape(b.shape) for a, b in parts], fixed)
-            return caller(_outputs, fit, point)
+            with np.errstate(**callers_errors), jax.enable_x64(callers_x64), full_precision():
+                return _outputs(fit, point)
 
         def side(bounds: Any, none: float) -> np.ndarray:
             pairs = zip(bounds or [None] * len(leaves), leaves, strict=True)

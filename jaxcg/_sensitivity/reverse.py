@@ -18,12 +18,12 @@ from jaxcg._base import _xla as xla
 from jaxcg._base import tree
 from jaxcg._base.tree import Scalar, Vector
 from jaxcg._sensitivity import active_set, linear
-from jaxcg._sensitivity.differences import along, jaxpr_or_none
+from jaxcg._sensitivity.differences import accuracy, along, jaxpr_or_none
 from jaxcg._sensitivity.varied import Varied
 from jaxcg._tracing.objective import Objective
 
-# From v to Hv and (∂g/∂θ)ᵀv.
-Pullback = Callable[[Vector], tuple[Vector, list[Any]]]
+# From x and v to Hv and (∂g/∂θ)ᵀv.
+Pullback = Callable[[Vector, Vector], tuple[Vector, list[Any]]]
 
 
 def is_needed(objective: Objective, x: Vector) -> bool:
@@ -65,12 +65,10 @@ def _backward(residuals: Any, cotangents: Any) -> tuple[Any, None, None]:
     through_aux, _ = pull((jnp.zeros_like(to_f), to_aux))
     _, direct = pull((to_f, to_aux))
     b = tree.conj(tree.widen(tree.add_scaled(to_x, 1.0, through_aux)))
-    (pullback, eps), free = _pullback(objective, varied, x), active_set.free_of(objective)
-    solve = linear.solver(
-        lambda v: pullback(v)[0], tree.widen(x), eps, free, active_set.multipliers_of(objective)
-    )
-    v = linear.trusted(solve, tree.only(free, b))
-    total = tree.subtract(direct, pullback(v)[1])
+    pullback, error = _pullback(objective, varied, x)
+    solve = linear.solver(objective, lambda x, v: pullback(x, v)[0], x, error)
+    v = linear.trusted(solve, tree.only(active_set.free_of(objective), b), is_tangent=False)
+    total = tree.subtract(direct, pullback(x, v)[1])
 
     asked = [jnp.any(c != 0) for c in (*to_x, to_f, *to_aux) if c.dtype != jax.dtypes.float0]
     failed = [jnp.where(jnp.stack(asked).any(), jnp.nan, jnp.zeros_like(t)) for t in total]
@@ -81,28 +79,26 @@ solution.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 def _pullback(objective: Objective, varied: Varied, x: Vector) -> tuple[Pullback, float]:
-    """The pullback through the gradient, and its relative error."""
-    eps, stacking = objective.eps, objective.stacking
+    """The pullback through the gradient, and its relative error beyond rounding."""
 
-    def exact(v: Vector) -> tuple[Vector, list[Any]]:
+    def exact(x: Vector, v: Vector) -> tuple[Vector, list[Any]]:
         _, pull = jax.vjp(lambda x, theta: varied.evaluate(x, theta)[1], x, varied.theta)
         to_x, to_theta = pull(tree.conj(v))
         return tree.conj(tree.widen(to_x)), to_theta
 
-    def by_differences(v: Vector) -> tuple[Vector, list[Any]]:
+    def by_differences(x: Vector, v: Vector) -> tuple[Vector, list[Any]]:
         room = jnp.inf
-        if objective.box is not None:
-            box = objective.box.stacked(stacking, stacking.unstack(x))
+        if (box := active_set.box_of(objective, x)) is not None:
             v = tree.only(active_set.free_of(objective), v)
             room = jnp.minimum(box.room(x, v), box.room(x, tree.scale(-1.0, v)))
         value = lambda x, theta: varied.value(x, theta)[0]
         gradients = lambda x: jax.grad(value, (0, 1))(x, varied.theta)
-        to_x, to_theta = along(gradients, x, v, value(x, varied.theta), room)
+        to_x, to_theta = along(gradients, x, v, room)
         return tree.conj(tree.widen(to_x)), to_theta
 
-    if jaxpr_or_none(exact, tree.widen(x)) is None:
-        return by_differences, eps ** (2 / 3)
-    return exact, eps
+    if jaxpr_or_none(exact, x, tree.widen(x)) is None:
+        return by_differences, accuracy(objective.eps)
+    return exact, 0
 
 
 def _instantiated(cotangent: Any) -> Any:
