@@ -24,6 +24,7 @@ class Position(NamedTuple):
     exact: Scalar
     exhausted: Scalar
     nit: Scalar
+    nfev: Scalar
     # The number of variables. Where it is traced, the entries past it are padding.
     count: Any
     eps: float
@@ -45,6 +46,10 @@ class Position(NamedTuple):
     @property
     def least_size(self) -> Scalar:
         return least_size(self.fall, self.eps)
+
+    @property
+    def is_zero(self) -> Scalar:
+        return (self.f >= 0) & (self.f <= self.least_size)
 
     @property
     def size(self) -> Scalar:
