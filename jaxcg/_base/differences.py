@@ -21,8 +21,8 @@ _SHORTEST = 64
 _FIRST = 1e-6
 # A step should bend the value by this many times its noise, or change it by the square of that.
 _SIGNAL = 1e5
-# A step is changed if its effect is off by the first factor. It grows by at most the second at once,
-# and shrinks by at most the square of that.
+# A step is changed if its effect is off by the first factor. It grows by at most the second at
+# once, and shrinks by at most the square of that.
 _OFF, _LEAP, _MOST_TRIES = 100, 1e3, 7
 # An input that is rounded moves in stairs. A step spans this many, where a shorter one showed none.
 _STAIRS = 30

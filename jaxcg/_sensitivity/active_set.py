@@ -80,7 +80,7 @@ class Restricted:
 
 
 def restricted(objective: Objective, x: Vector, g: Vector, found: Any) -> tuple[Objective, Vector]:
-    """`objective` on the active set where `x` lies, and the unknowns there. Neither vector is stacked."""
+    """`objective` on the active set of `x`, and the unknowns there. Neither vector is stacked."""
     box, domain, more = objective.box, objective.domain, ()
     if domain is not None:
         more = domain, found.entries > 0, _stiffness(objective, x)

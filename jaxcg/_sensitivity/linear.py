@@ -1,7 +1,7 @@
 """Solving with the Hessian along the active set, which is known by its products.
 
 It may be singular. It is first scaled so that its rows are alike, whatever the units of the
-unknowns. Of the solutions of a singular system, the answer is the shortest in those scaled unknowns.
+unknowns. The answer to a singular system is the shortest solution in those scaled unknowns.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,8 @@ _DENSE_UP_TO = 200, 1000
 _SINGULAR = 16
 # The rounding units of the right side that may be left over along such directions.
 _LEFT_OVER = 100
+# If a second solve corrects the first by this part, about the square of it is still wrong.
+_CORRECTION = 0.1
 # MINRES needs at most n steps in exact arithmetic, and a few times that when rounded.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
 # Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. It estimates them from a few
@@ -54,7 +56,7 @@ def solver(
 
     def iterate(b: Vector, _: bool) -> tuple[Vector, Scalar]:
         times = lambda v: scaled(on_free(scaled(v)))
-        v, is_solved = _minres(times, scaled(tree.only(free, b)), eps)
+        v, is_solved = _twice(times, scaled(tree.only(free, b)), eps)
         return scaled(v), is_solved
 
     return iterate
@@ -148,7 +150,23 @@ class _State(NamedTuple):
     steps: Scalar
 
 
-def _minres(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
+def _twice(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
+    """MINRES drifts from its own account of the residual. So it starts again from the true one."""
+    norm = tree.length(b)
+    allowed = min(_LEFT_OVER * eps, conjugate.slight(eps)) * norm
+
+    def solve(v: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
+        rest = tree.subtract(b, times(v))
+        goal = jnp.where(tree.length(rest) <= allowed, allowed, _SINGULAR * eps * norm)
+        more, left = _minres(times, rest, goal, eps)
+        return tree.add_scaled(v, 1.0, more), (left, tree.length(more))
+
+    v, (left, moves) = lax.scan(solve, tree.zeros_like(b), length=2)
+    return v, (left[1] <= allowed) & (moves[1] <= _CORRECTION * moves[0])
+
+
+def _minres(times: Times, b: Vector, goal: Scalar, eps: float) -> tuple[Vector, Scalar]:
+    """The solution, and the length of its residual. It stops once that is down to `goal`."""
     norm, zeros = tree.length(b), tree.zeros_like(b)
     most, one = min(_STEPS_PER_VARIABLE * tree.size(b), _MOST_STEPS), jnp.ones_like(norm)
 
@@ -171,8 +189,6 @@ def _minres(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
 
     q, rotations = (tree.scale(tree.ratio(1, norm), b), zeros), ((one, 0 * one),) * 2
     start = _State(zeros, q, (zeros, zeros), rotations, 0 * one, one, 0 * one, jnp.int32(0))
-    goes_on = lambda s: (abs(s.residual) > _SINGULAR * eps) & (s.steps < most)
+    goes_on = lambda s: (norm * abs(s.residual) > goal) & (s.steps < most)
     end = lax.while_loop(goes_on, step, start)
-    return tree.scale(norm, end.v), abs(end.residual) <= min(
-        _LEFT_OVER * eps, conjugate.slight(eps)
-    )
+    return tree.scale(norm, end.v), norm * abs(end.residual)

@@ -26,7 +26,7 @@ def test_a_closed_over_parameter_has_derivatives_in_every_mode(dtype):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("n", [4, 150], ids=["factored", "iterative"])
+@pytest.mark.parametrize("n", [4, 210], ids=["factored", "iterative"])
 def test_ridge_regression_matches_its_closed_form(n):
     A, b = spd(n, 50), np.cos(np.arange(n))
 
@@ -60,7 +60,7 @@ def test_a_nonlinear_solution_has_the_right_second_derivative_and_ignores_the_st
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("n", [1, 40])
+@pytest.mark.parametrize("n", [1, 101])
 def test_complex_variables_have_derivatives(n):
     def moment(c):
         def fun(z):
@@ -103,7 +103,7 @@ def test_after_a_failed_solve_derivatives_are_nan_unless_masked_out():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("n", [2, 50])
+@pytest.mark.parametrize("n", [2, 210])
 def test_at_a_singular_hessian_x_has_no_derivative_but_the_value_does(n, dtype):
     def both(t):
         def fun(x):
