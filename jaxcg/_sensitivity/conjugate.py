@@ -16,7 +16,8 @@ from jaxcg._base import _xla as xla
 from jaxcg._base import tree
 from jaxcg._base.tree import Scalar, times
 
-# From directions, as rows, to their products with the Hessian at x, or at x plus a shift.
+# From directions, as rows, to their products with the Hessian at x plus a shift. The last
+# argument says whether that point is meant to lie beside x.
 Products = Callable[[Array, Array, Scalar], Array]
 
 # A direction, or x itself, is known to this many rounding units.
@@ -27,7 +28,7 @@ _RESOLVED = 0.005
 _TOLERATED = 0.02
 # One that changes by this part is an accident of rounding, or of where the solve stopped.
 _CHANGED = 0.25
-# A direction is taken to be off by at most this many times its last correction, in effect.
+# An unsettled direction is taken to be off by at most this many times its last correction.
 _MARGIN = 20
 # The passes that follow the last to settle anything: first at x, and then beside it.
 _CHECKS, _LOOKS = 2, 2
@@ -77,7 +78,7 @@ class Scaled(NamedTuple):
         return rows - times(times(rows, self.J.T), self.J_inverse.T) if self.J.size else rows
 
 
-class Basis(NamedTuple):
+class ConjugateBasis(NamedTuple):
     """Each field but `problem` and `change` has an entry for each direction."""
 
     problem: Scaled
@@ -142,11 +143,14 @@ class _Pass(NamedTuple):
     # The last pass's S H Sᵀ, and how many passes have settled nothing.
     measured: Array
     idle: Array
-    count: Array
+    number: Array
+    # The most by which a curvature has differed beside x.
     moved: Array
 
 
-def basis(products: Products, problem: Scaled, x: Array, g: Array, eps: Any, error: Any) -> Basis:
+def basis(
+    products: Products, problem: Scaled, x: Array, g: Array, eps: Any, error: Any
+) -> ConjugateBasis:
     """`error` is any relative error in the products that measuring again would not show."""
     scale, place = problem.scale, jnp.arange(x.size, dtype=jnp.int32)
     rows, held = _allowed_axes(problem)
@@ -166,30 +170,30 @@ def basis(products: Products, problem: Scaled, x: Array, g: Array, eps: Any, err
         newton = -scale * times(jnp.where(is_steep(p) & (p.bends > 0), parts, 0), p.rows)
         shift = newton + jnp.where(p.idle % 2 == 0, jitter, -jitter)
         # Another factor gives other rounding errors.
-        factor = 1 + (p.count + 1).astype(x.dtype) / 23
+        factor = 1 + (p.number + 1).astype(x.dtype) / 23
         found = products(
             factor * p.rows * scale[None], jnp.where(is_look & (scale > 0), shift, 0), is_look
         )
         measured = times(p.rows, problem.scaled(found).T) / factor
-        return p._replace(measured=(measured + measured.T) / 2, count=p.count + 1)
+        return p._replace(measured=(measured + measured.T) / 2, number=p.number + 1)
 
     zeros, zero = jnp.zeros_like(x), jnp.int32(0)
     first = times(rows, times(problem.H, rows.T))
-    goes_on = lambda p: (p.idle < _CHECKS + _LOOKS - 1) & (p.count < _MOST_PASSES)
+    goes_on = lambda p: (p.idle < _CHECKS + _LOOKS - 1) & (p.number < _MOST_PASSES)
     p = lax.while_loop(goes_on, step, _Pass(rows, held, zeros, zeros, first, zero, zero, zeros))
 
     change, is_settled = p.measured - jnp.diag(p.bends), place < p.settled
     moved = jnp.maximum(p.moved, abs(jnp.diag(change)))
     is_steady = moved < _CHANGED * abs(p.bends)
     is_real = is_settled & (p.bends > 0) & (is_steady | is_steep(p))
-    is_resolved = is_real & (p.errors < _RESOLVED) & (p.count < _MOST_PASSES)
+    is_resolved = is_real & (p.errors < _RESOLVED) & (p.number < _MOST_PASSES)
     most = jnp.where(is_settled, 1 + p.errors, abs(p.bends) + floor + (_MARGIN * p.errors) ** 2)
     most = jnp.where(is_resolved, 1, jnp.maximum(most + jnp.nan_to_num(moved), eps**4))
     rows = p.rows / jnp.sqrt(most)[:, None]
     # A curvature far below rounding shows only in exact products. It is real, however unsteady.
     is_faint = is_settled & (eps * _lengths(rows) ** 2 > _ROUNDING**2)
     is_downward = (p.bends < 0) & is_steep(p) & is_steady
-    return Basis(problem, rows, is_resolved, ~(is_real | is_faint), is_downward, change)
+    return ConjugateBasis(problem, rows, is_resolved, ~(is_real | is_faint), is_downward, change)
 
 
 def _allowed_axes(problem: Scaled) -> tuple[Array, Array]:
