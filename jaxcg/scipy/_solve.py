@@ -28,8 +28,8 @@ from jaxcg.scipy._functions import Caller, Function
 
 # The steps that are kept for `hess_inv`, where the solver has no matrix.
 _PAIRS = 10
-# The part of itself to which differences can resolve x. A finer move shows only their noise.
-_RESOLUTION = 1e-10
+# The rounding unit that the solver assumes with differences. A finer move shows only their noise.
+_RESOLUTION = 1e-14
 
 # It is shown an iterate, its number and any multipliers, and says whether to stop.
 Stops = Callable[[np.ndarray, int, np.ndarray | None], bool]

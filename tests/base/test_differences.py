@@ -41,10 +41,7 @@ def test_slopes_are_right_at_any_origin_and_no_step_leaves_the_peak(origin):
     assert np.ptp(centres) < 30
 
 
-COARSE = pytest.mark.xfail(reason="With differences, the solver resolves x only to 1e-10 |x|.")
-
-
-@pytest.mark.parametrize("origin", [pytest.param(a, marks=[COARSE] * (a > 1e9)) for a in ORIGINS])
+@pytest.mark.parametrize("origin", ORIGINS)
 def test_a_peak_is_fitted_at_any_origin(origin):
     result = minimize(misfit, [1, origin + 20, 40], (origin,))
     assert result.success and result.fun < 1e-8, result
