@@ -44,6 +44,13 @@ def shortest(sizes: Sizes, eps: float) -> Scalar:
     return jnp.clip(tree.ratio(eps**0.75 * size, sizes.d, 1.0), float(info.tiny), float(info.max))
 
 
+def first_trial(sizes: Sizes, eps: float) -> Scalar:
+    """The `shortest` α of a first line, which may move little but variables that are zero."""
+    is_zero = sizes.along < eps**2 * sizes.x
+    along = jnp.where(is_zero, eps**0.5 * jnp.minimum(sizes.x, 1), sizes.along)
+    return shortest(sizes._replace(along=along), eps)
+
+
 def limits(
     f: Scalar, f_start: Scalar, unit: Scalar, value_eps: float, coarsest_eps: float
 ) -> _noise.NoiseLimits:

@@ -71,7 +71,7 @@ def searched(
         guess=_line.cold_guess(sizes := _line.sizes(x, d)),
         natural=natural,
         noise=_line.limits(f.astype(dtype), f_start, unit, tree.epsilon(value.dtype), eps),
-        shortest=_line.shortest(sizes, eps),
+        shortest=_line.first_trial(sizes, eps),
     )
     first = search.start(previous, line)
     downhill = (line.slope < 0) & (line.slope > -jnp.inf) & jnp.isfinite(f)

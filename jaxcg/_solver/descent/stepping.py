@@ -218,7 +218,7 @@ def _start_line(
         guess=xla.once(_line.cold_guess(sizes if parts.is_careful else bolder)),
         natural=natural,
         noise=_line.limits(state.f, progress.f_start, state.unit, objective.value_eps, eps),
-        shortest=_line.shortest(sizes, eps),
+        shortest=_line.first_trial(sizes, eps),
     )
     search = parts.search.start(state.search, line)
     if parts.is_careful:

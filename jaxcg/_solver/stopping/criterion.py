@@ -96,7 +96,9 @@ class StoppingTest:
             f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
             new, restarts, returns = self._concluded(state, sweep, at._replace(f_best=f_best))
             new = xla.select(is_over, new, state._replace(sweep=sweep))
-            is_funnel = (state.sweep.scaling.probes == 0) & runaway.is_funnel(sweep.resolution, at)
+            is_funnel = (state.sweep.scaling.probes == 0) & runaway.is_funnel(
+                run, probe, sweep.resolution, at
+            )
             new = new._replace(cause=first_of((is_funnel, Cause.FUNNEL), otherwise=new.cause))
             # Under a large constant only the slopes show the way down from a saddle.
             is_taken = is_concave & returns & (trial.f <= at.f + at.rounding)
@@ -135,10 +137,11 @@ class StoppingTest:
         run, is_spent = runaway.after_step(state.runaway, at, step)
         # Along a flat direction x never settles.
         is_slight = (step.promised < at.eps**1.25 * at.size) & (step.length > 0)
-        has_ended, has_passed = (
-            at.stalled | (is_slight & (at.progress.idle >= _IDLE)),
-            at.f >= state.f_passed,
-        )
+        is_slight &= at.progress.idle >= _IDLE
+        # A gradient that is down to its rounding would lead far along a symmetry.
+        is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
+        is_rounding &= (step.promised < at.rounding) & (step.length > 0)
+        has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
         has_fallen = state.f_mark - at.f > _CRAWL * at.size
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
@@ -174,9 +177,12 @@ class StoppingTest:
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
-        noise_and_more = jnp.where(failures > 0, noise + jump + at.rounding, noise)
+        noise_and_more = noise + jnp.where(failures > 0, jump, 0)
+        noise_and_more += jnp.where(failures >= _TRIES, at.rounding, 0)
         cap = _SLIGHT * at.magnitude + _ALLOWED * at.cancelled + at.rounding
-        allowed = _ALLOWED * of_x + jnp.minimum(_ALLOWED * noise_and_more, cap)
+        # Slopes are no more exact than the terms that add up to f.
+        finest = _ALLOWED * (of_x + _ALLOWED * at.eps**2 * abs(at.f))
+        allowed = finest + jnp.minimum(_ALLOWED * noise_and_more, cap)
         # A bent valley shows its fall only now and then. One sweep does not overrule the last.
         is_owed = found(Finding.BENT) & (at.f - state.f_failed + state.left_failed / 2 > allowed)
         is_level = (left <= allowed) & ~is_owed
@@ -191,10 +197,10 @@ class StoppingTest:
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
         # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)
-        is_least = (is_level | is_exact) & ~is_lower & ~is_saddle
+        is_least = ((is_level & ~is_lower) | is_exact) & ~is_saddle
         passes = is_least & (is_exact | ~is_odd) & ~is_plateau
         # Otherwise Newton's step still gains digits of x that no value can show.
-        is_polished = left <= _ALLOWED * of_x + at.eps**1.6 * at.size
+        is_polished = left <= finest + at.eps**1.7 * at.size
 
         has_run = state.runaway.is_under_way
         failure = first_of(

@@ -64,7 +64,8 @@ class Reading(NamedTuple):
     slope: Scalar
     curvature: Scalar
     coupling: Scalar
-    # The error that rounding makes over so long a move, and the factor by which it may yet grow.
+    # The error that rounding makes in the slopes of so long a move, and the factor by which the
+    # move may yet grow.
     blur: Scalar
     growth: Scalar
     is_at_a_bound: Scalar
@@ -114,10 +115,10 @@ class Conclusion(NamedTuple):
 def after_probe(
     line: LineTest, seen: Reading, wanted: Scalar, noise: Scalar, stride: float, least_bias: Scalar
 ) -> tuple[LineTest, Conclusion]:
-    """`noise` is that of any value. A miss above `least_bias` may show a wrong gradient."""
+    """`noise` is that of the value. A miss above `least_bias` may show a wrong gradient."""
     probe, own, drop = seen.probe, seen.curvature, abs(seen.slope)
     miss, turn, is_second = probe.miss, abs(probe.turn), line.first != code(Side.OPEN)
-    least, error = wanted / 4 + 4 * _SIGNAL * seen.blur, noise + 4 * seen.blur
+    least, error = wanted / 4 + 4 * _SIGNAL * seen.blur, noise
 
     is_quadratic = abs(miss) <= turn / _SIGNAL + error
     # Unless the values bear a slope out it may be noise, and the change in it must swamp it.

@@ -66,8 +66,9 @@ class Resolution(NamedTuple):
         excess = jnp.where(probe.is_finite, excess, 0)
         excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude + at.cancelled))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
-        # The slopes see through a constant in f. But only the values can check a supplied slope.
-        least = at.eps * (at.magnitude if supplied else at.size)
+        # The slopes see through a constant in f. But only the values can check a supplied slope, or
+        # a start that has none.
+        least = at.eps * jnp.where((at.nit == 0) | supplied, at.magnitude, at.size)
         return Resolution(of_x, jnp.fmax(excess, at.in_unit(least)))
 
     @property

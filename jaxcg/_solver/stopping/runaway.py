@@ -85,12 +85,15 @@ def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
     return trial.is_finite & (-trial.rise > jnp.maximum(allowed, at.in_unit(run.promised)))
 
 
-def is_funnel(resolution: Resolution, at: Position) -> Scalar:
+def is_funnel(run: Runaway, shortest: Probe, resolution: Resolution, at: Position) -> Scalar:
     """Whether f has become so steep while it fell that one rounding of x matters.
 
     That happens in a centred hierarchical model whose variance shrinks to zero.
     """
-    blur = at.as_value(resolution.of_x)
+    # Deep in a funnel even the shortest probe leaves it, and finds no slope. Only the run that has
+    # led there tells that from a jump.
+    left = jnp.where((run.steps >= _MANY // 2) & shortest.is_finite, shortest.rise, 0)
+    blur = at.as_value(jnp.maximum(resolution.of_x, left))
     at_first = (at.eps * at.progress.x_norm * at.progress.g_start).astype(blur.dtype)
     has_steepened = blur > at.eps**-0.25 * at_first
     # Without these two, a solve that starts at a minimum of zero would look like a funnel.

@@ -127,10 +127,10 @@ class Sweep(NamedTuple):
             probe, probe.s if self.directions.is_clipped else s
         )
         curvature, slope = probe.turn - found.coupling, self.directions.slope(at, found.d)
-        blur, growth = self._blur(at, probe)
+        blur, in_value, growth = self._blur(at, probe)
         wanted = self.resolution.wanted(at)
         seen = Reading(probe, slope, curvature, found.coupling, blur, growth, part < 1)
-        noise = 4 * self.resolution.total + at.in_unit(at.rounding)
+        noise = 4 * (self.resolution.total + in_value) + at.in_unit(at.rounding)
         least_bias = at.in_unit(at.cancelled) if supplied else jnp.inf + noise
         test, end = line.after_probe(self.line, seen, wanted, noise, stride(at.eps), least_bias)
 
@@ -153,15 +153,15 @@ class Sweep(NamedTuple):
             finding=jnp.maximum(self.finding, finding),
             variable=jnp.where(is_plateau, tree.place_of_largest(self.move), self.variable),
         )
-        return new, found.d, end.is_done, blur, finding
+        return new, found.d, end.is_done, in_value, finding
 
     def _part_in_bounds(self, at: Position, box: Box) -> Scalar:
         if self.directions.is_clipped:
             return 1.0 + 0 * self.left
         return jnp.minimum(box.room(at.x, self.move), 1)
 
-    def _blur(self, at: Position, probe: Probe) -> tuple[Scalar, Scalar]:
-        """The error that rounding makes in a probe, and the factor by which it may yet grow.
+    def _blur(self, at: Position, probe: Probe) -> tuple[Scalar, Scalar, Scalar]:
+        """The errors in a probe's slopes and value, and the factor by which it may yet grow.
 
         A move along a symmetry or a narrow valley is long beside the scales of its variables. Its
         own rounding then changes f, and the noise in the slopes counts over its whole length.
@@ -173,4 +173,5 @@ class Sweep(NamedTuple):
         of_terms = jnp.sqrt(at.eps * (self.resolution.noise + at.in_unit(at.eps * abs(at.f))))
         noise = jnp.clip(slopes, jnp.sqrt(at.eps * self.resolution.noise), of_terms)
         most = jnp.maximum(_LONGEST * at.in_unit(at.magnitude), self.resolution.wanted(at))
-        return length * noise + (at.eps * length) ** 2, jnp.sqrt(most) / (at.eps * length)
+        of_move, growth = (at.eps * length) ** 2, jnp.sqrt(most) / (at.eps * length)
+        return length * noise + of_move, 2 * length * of_terms + of_move, growth
