@@ -1,6 +1,7 @@
 """One evaluation, which the descent and the stopping test each see in turn."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._base import _xla as xla
 from jaxcg._base import tree
@@ -36,12 +37,19 @@ def ask(
     x = searching.next_point(state, running, wants_best)
     if (sweep := stopping.sweep) is not None:
         probes, at = running & is_probing(state, stopping), position(parts, state)
-        x = xla.either(probes, lambda: sweep.point(at, test.box), lambda: x, like=x)
+        probe = lambda: sweep.point(at, test.box)
+        past = lambda: list(map(_past_the_gap, at.x, parts.within(at.x), probe()))
+        x = xla.either(probes, probe if test.box is None else past, lambda: x, like=x)
     if test.box is None:
         return Request(x, None)
     x = test.box.clip(xla.select(*landing, x))
     inside = searching.looks_inside(parts, state) & ~landing[0]
     return Request(x, xla.select(inside, parts.within(x), x))
+
+
+def _past_the_gap(x: Array, inside: Array, to: Array) -> Array:
+    """On a bound, f is taken just `inside`. A shorter move off the bound would seem to gain."""
+    return jnp.where((to != x) & (abs(to - x) < abs(inside - x)), inside, to.astype(x.dtype))
 
 
 def tell(

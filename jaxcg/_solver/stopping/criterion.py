@@ -90,9 +90,7 @@ class StoppingTest:
             )
             # A value that only noise made lower must not replace the point that is tested.
             margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
-            # On a bound, f is taken a little way inside. A shorter move off it may seem to gain.
-            is_unfit = is_doubted | (~state.sweep.is_scaled & (self.box is not None))
-            is_lower = (trial.f < at.f - margin) & ~is_unfit
+            is_lower = (trial.f < at.f - margin) & ~is_doubted
             f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
             new, restarts, returns = self._concluded(state, sweep, at._replace(f_best=f_best))
             new = xla.select(is_over, new, state._replace(sweep=sweep))
@@ -102,7 +100,7 @@ class StoppingTest:
             new = new._replace(cause=first_of((is_funnel, Cause.FUNNEL), otherwise=new.cause))
             # Under a large constant only the slopes show the way down from a saddle.
             is_taken = is_concave & returns & (trial.f <= at.f + at.rounding)
-            margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_unfit, jnp.inf, margin))
+            margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_doubted, jnp.inf, margin))
             return new, (is_probe, margin, ~is_probe, is_over & restarts, is_over & returns)
 
         def after_a_far_trial() -> tuple[StoppingState, tuple[Scalar, ...]]:
@@ -120,7 +118,10 @@ class StoppingTest:
         """The state after the descent has moved, and whether it needs a true evaluation here."""
         met = self.meets_gtol(at.x, tree.scale(at.unit, at.g), at.g_norm)
         g_high, has_steepened = runaway.steepening(state.g_high, at)
-        state, is_steep = state._replace(g_high=g_high), has_steepened & step.after_failure
+        state, is_steep = (
+            state._replace(g_high=g_high),
+            has_steepened & (step.after_failure | at.exhausted),
+        )
         if self.probes:
             state, decides = self._watching(state, at, step, is_steep)
         else:
@@ -140,7 +141,10 @@ class StoppingTest:
         is_slight &= at.progress.idle >= _IDLE
         # A gradient that is down to its rounding would lead far along a symmetry.
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
-        is_rounding &= (step.promised < at.rounding) & (step.length > 0)
+        is_rounding &= step.promised < at.rounding
+        # A solve from its own answer starts with such a gradient.
+        is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (state.f_failed == jnp.inf)
+        is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
         has_fallen = state.f_mark - at.f > _CRAWL * at.size
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
@@ -214,14 +218,16 @@ class StoppingTest:
         gives_up = (failures >= _TRIES) | (is_least & is_plateau) | found(Finding.WRONG_GRADIENT)
         cause = jnp.where(gives_up & ~passes, failure, _OPEN)
         cause = xla.once(first_of((passes & is_polished, Cause.MINIMUM), otherwise=cause))
-        vouched = at.f - at.as_value(sweep.resolution.wanted(at)) - at.rounding - jumps
+        # The probes vouch for what the descent may still gain, unless another sweep may do better.
+        vouches = passes & ((left <= finest + at.eps**1.3 * at.size) | (failures > 0))
+        vouched = at.f - 2 * (allowed + at.rounding) - jumps
         new = state._replace(
             cause=cause,
             activity=jnp.full_like(cause, code(Activity.HANDING_OVER)),
             failures=failures + 1,
             f_failed=jnp.minimum(at.f, state.f_failed),
             left_failed=jnp.where(has_gained, left, jnp.minimum(left, state.left_failed)),
-            f_passed=jnp.where(passes, vouched, jnp.inf),
+            f_passed=jnp.where(vouches, vouched, jnp.inf),
             nfev_mark=at.nfev,
             sweep=sweep,
         )

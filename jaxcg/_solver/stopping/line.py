@@ -136,7 +136,11 @@ def after_probe(
     shrinks = ~probe.is_finite | (has_overshot & ~is_second)
     shrinks &= line.stride > 4
     waits = is_coupled | (is_second & is_unexplained & ~is_biased & (line.first != code(Side.FLAT)))
-    is_last = (line.probes + 1 >= _MOST_PROBES) | (seen.growth < 2)
+    known = jnp.maximum(abs(own), _LEFT_COUPLED * seen.coupling)
+    to_see = jnp.maximum(jnp.sqrt(wanted / known), 2 * (4 * _SIGNAL * seen.blur + to_swamp) / known)
+    # In a bent valley the probes soon repeat themselves.
+    repeats = is_coupled & (line.probes >= _MOST_PROBES // 3) & (abs(to_see - 1) < 0.2)
+    is_last = (line.probes + 1 >= _MOST_PROBES) | (seen.growth < 2) | repeats
     side = first_of(
         (shrinks, Side.OPEN),
         (probe.rise == jnp.inf, Side.OVERFLOW),
@@ -195,8 +199,6 @@ def after_probe(
         otherwise=code(Finding.NONE),
     )
 
-    known = jnp.maximum(abs(own), _LEFT_COUPLED * seen.coupling)
-    to_see = jnp.maximum(jnp.sqrt(wanted / known), 2 * (4 * _SIGNAL * seen.blur + to_swamp) / known)
     to_explain = jnp.maximum(jnp.sqrt(4 * _SIGNAL * abs(miss) / turn), _FARTHER)
     factor = jnp.where(is_coupled, to_see, jnp.where(responds, to_explain, jnp.maximum(to_see, 2)))
     factor = jnp.clip(factor, 1 / line.stride, jnp.minimum(line.stride, seen.growth))

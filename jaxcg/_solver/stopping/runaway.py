@@ -54,7 +54,8 @@ class Runaway(NamedTuple):
 
     def is_far(self, at: Position) -> Scalar:
         """Whether it has gone so far that its values should be checked."""
-        return at.exact & self.is_under_way & (self.promised < _FAR * at.size)
+        slight = jnp.minimum(_FAR * at.size, _FADED**0.5 * self.most)
+        return at.exact & self.is_under_way & (self.promised < slight)
 
 
 def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Scalar]:
@@ -73,7 +74,8 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     # falls by more, once rounding has ruined it.
     is_sound = (step.fall > rounding(at.size, at.eps)) & (step.fall <= step.promised)
     new = xla.select(is_sound | (~keeps & (step.length > 0)), new, old)
-    return new, keeps & old._replace(promised=step.promised).is_spent(at)
+    is_steady = keeps & (step.length > 2 * _PACE * old.length)
+    return new, is_steady & old._replace(promised=step.promised).is_spent(at)
 
 
 def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
