@@ -35,8 +35,9 @@ _ALLOWED = 4
 _SLIGHT = 1e-4
 # The solve ends after so many further tries that gain nothing.
 _TRIES = 2
-# Steps without a new low, after which gains that no value could show count as a stall.
-_IDLE = 3
+# Steps without a new low, after which gains that no value could show count as a stall. A long
+# solve has long stretches without one, so it gets a step more for so many iterations.
+_IDLE, _PATIENT = 3, 16
 # A descent crawls if it gains less than this part of f in about as many calls as the probes take.
 _CRAWL, _FEWEST_CALLS, _CALLS_PER_VARIABLE, _MOST_CALLS = 1e-3, 20, 3, 400
 
@@ -138,7 +139,7 @@ class StoppingTest:
         run, is_spent = runaway.after_step(state.runaway, at, step)
         # Along a flat direction x never settles.
         is_slight = (step.promised < at.eps**1.25 * at.size) & (step.length > 0)
-        is_slight &= at.progress.idle >= _IDLE
+        is_slight &= at.progress.idle >= _IDLE + at.nit // _PATIENT
         # A gradient that is down to its rounding would lead far along a symmetry.
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
         is_rounding &= step.promised < at.rounding

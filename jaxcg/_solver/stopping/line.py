@@ -166,12 +166,14 @@ def after_probe(
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
     # Where no curvature shows, a slope that both ends agree on goes on well beyond the probe.
     steady = _FARTHER * (jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur)
+    steady = jnp.where(is_unexplained & (probe.rise > 0), 0, steady)
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
     gain = jnp.where(ended(Side.OPEN, *walls), line.gain, jnp.fmax(line.gain, gain))
     # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. It hides
     # a fall. One that does not grow is a jump.
     has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
     has_grown = has_cleared & line.is_unexplained & (abs(miss) > _SIGNAL * abs(line.miss))
+    has_grown &= abs(miss - line.bias) < abs(miss) / 2
     hidden = jnp.where(has_grown, miss * (miss / own) / 2, 0)
     # Neither is noise if a long probe left the quadratic, or if rounding its slopes explains it.
     is_short = ended(Side.CURVED) & (abs(line.curvature) < _FARTHER * wanted)
