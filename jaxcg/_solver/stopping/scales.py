@@ -90,6 +90,8 @@ def after_probe(
     new = Scaling(*counts, growth < most / 2, old.has_jumped | has_jumped)
     is_over = (new.probes >= _MOST_PROBES) | ~probe.is_finite
     has_settled = ((growth < _SETTLED) | (old.was_calm & new.was_calm)) & (old.probes > 0)
+    # One variable that has gone too far changes every slope, and makes the others seem stiff.
+    has_settled &= abs(probe.turn) < wanted / at.eps
 
     lengths = [
         jnp.where(a == 0, 0, jnp.maximum(factor * abs(a), at.eps * abs(x)))
