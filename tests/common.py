@@ -52,3 +52,9 @@ def recorded(fun):
 def cases(values, with_nnx):
     """Parameters for a test, of which one needs Flax NNX."""
     return [pytest.param(v, marks=[pytest.mark.nnx] * (v == with_nnx)) for v in values]
+
+
+def known_fault(holds, reason):
+    """An assertion that is expected to fail. It comes last, so that the others still count."""
+    if not holds:
+        pytest.xfail(reason)

@@ -167,4 +167,6 @@ def _inverse_hessian(solved: Solved, method: str) -> Any:
     else:
         operator = pairs
     is_large = 64 * n * n > MOST_BYTES
-    return operator if method == "l-bfgs-b" or is_large else operator.matmat(np.eye(n))
+    # After an endless fall the matrix may have overflowed.
+    with np.errstate(all="ignore"):
+        return operator if method == "l-bfgs-b" or is_large else operator.matmat(np.eye(n))

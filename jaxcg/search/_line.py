@@ -29,6 +29,13 @@ def sizes(x: Vector, d: Vector) -> Sizes:
     return Sizes(tree.max_norm(x), d_norm, tree.ratio(weighted, tree.total(weights)))
 
 
+def first_sizes(x: Vector, d: Vector, g: Vector, slope: Scalar) -> Sizes:
+    """The same in fewer passes, for a first line. A variable counts by its part of the `slope`."""
+    weights = [jnp.abs(a * b) for a, b in zip(d, g, strict=True)]
+    weighted = tree.dot([jnp.abs(leaf) for leaf in tree.widen(x)], weights)
+    return Sizes(tree.max_norm(x), tree.max_norm(d), tree.ratio(weighted, abs(slope)))
+
+
 def cold_guess(sizes: Sizes) -> Scalar:
     """An α that moves the variables by a small part of their size."""
     size = jnp.where(sizes.along > 0, sizes.along, sizes.x)

@@ -209,7 +209,8 @@ def _start_line(
         sizes = _line.sizes(state.x, d)
     else:
         unmeasured = _line.Sizes(*[progress.x_norm] * 3)
-        sizes = xla.either(cold, lambda: _line.sizes(state.x, d), lambda: unmeasured, like=d)
+        first = lambda: _line.first_sizes(state.x, d, state.direction.g, state.direction.slope)
+        sizes = xla.either(cold, first, lambda: unmeasured, like=d)
     bolder = sizes._replace(along=jnp.minimum(_BOLDER * sizes.along, sizes.x))
     line = Line(
         slope=state.direction.slope,

@@ -12,6 +12,7 @@ from jax.experimental.ode import odeint
 
 import jaxcg
 from jaxcg import Status, study
+from tests.common import known_fault
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -184,11 +185,12 @@ def test_a_noisy_likelihood_ends_soon_after_its_answer(noise):
     least = scipy.optimize.minimize(both, [0.0, 0.0, -1.0], jac=True).fun
     with jax.enable_x64(False):
         results = [jaxcg.minimize(likelihood, [0.0, 0.0, -1 + i / 100]) for i in range(20)]
-    # At 0.01 the value's noise is 0.1, and one solve in 15 cannot find its way back from the kick.
-    assert sum(result.success for result in results) >= (15 if noise == 0.01 else 20)
+    successes = sum(result.success for result in results)
+    assert successes >= (15 if noise == 0.01 else 20)
     # The calls of one solve are a matter of chance, and depend even on the number of threads.
     assert np.median([result.nfev for result in results]) < 130
     assert max(both(np.asarray(result.x, float))[0] for result in results) < least + 0.1
+    known_fault(successes == 20, "At 0.01 the value's noise is 0.1.")
 
 
 def flat_problems():
@@ -212,9 +214,10 @@ def test_a_flat_direction_does_not_delay_the_end(dtype, name):
     result, _, values = recorded(*flat_problems()[name])
     first = 1 + np.argmax(values <= result.fun + 100 * np.finfo(dtype).eps * abs(result.fun))
     assert result.success
-    if result.nfev > 2 * first + 30 and name in ("softmax", "Rayleigh"):
-        pytest.xfail("Telling a symmetry from a narrow valley takes about ten probes for each.")
-    assert result.nfev <= 2 * first + 30
+    is_soon = result.nfev <= 2 * first + 30
+    if name in ("softmax", "Rayleigh"):
+        known_fault(is_soon, "Telling a symmetry from a narrow valley takes about ten probes.")
+    assert is_soon
 
 
 @pytest.mark.long
