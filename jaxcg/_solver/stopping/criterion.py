@@ -195,7 +195,10 @@ class StoppingTest:
         is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
         is_exact &= ~found(Finding.WALL)
         jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude + at.cancelled)
-        is_lower = at.f_best < at.f - 2 * _ALLOWED * (of_x + noise) - 2 * at.rounding - jumps
+        # A lower value that has led nowhere was luck in the rounding, unless it is far lower.
+        luck = jnp.where(failures > 0, jnp.minimum(_SLIGHT, at.eps**0.5) * at.size, 0)
+        margin = 2 * _ALLOWED * (of_x + noise) + 2 * at.rounding + jumps + luck
+        is_lower = at.f_best < at.f - margin
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
         is_plateau &= ~at.is_zero

@@ -48,6 +48,11 @@ class Probe(NamedTuple):
     def is_finite(self) -> Scalar:
         return jnp.isfinite(self.miss)
 
+    def excess(self, at: Position) -> Scalar:
+        """The miss beyond half of the turn, which is the most that a convex line can have."""
+        excess = abs(self.miss) - abs(self.turn) / 2 - at.in_unit(at.rounding)
+        return jnp.where(self.is_finite, excess, 0)
+
 
 class Resolution(NamedTuple):
     """The least change in f that means anything, as the shortest probe shows it."""
@@ -60,16 +65,23 @@ class Resolution(NamedTuple):
     def of(at: Position, probe: Probe, units: float, supplied: bool) -> "Resolution":
         """From a probe of so many rounding `units`."""
         drop = tree.total([abs(a * b) for a, b in zip(at.g, probe.s, strict=True)])
-        # Along a convex line the slopes foretell the value to within half of the turn.
-        excess = abs(probe.miss) - abs(probe.turn) / 2 - at.in_unit(at.rounding)
         # More than this is a jump.
-        excess = jnp.where(probe.is_finite, excess, 0)
-        excess = jnp.minimum(excess, at.in_unit(WORTH * at.magnitude + at.cancelled))
+        excess = jnp.minimum(probe.excess(at), at.in_unit(WORTH * at.magnitude + at.cancelled))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
         # The slopes see through a constant in f. But only the values can check a supplied slope, or
         # a start that has none.
         least = at.eps * jnp.where((at.nit == 0) | supplied, at.magnitude, at.size)
         return Resolution(of_x, jnp.fmax(excess, at.in_unit(least)))
+
+    def after(self, at: Position, probe: Probe) -> "Resolution":
+        """With the noise that a longer probe has met, if rounding can explain it.
+
+        Where small variables are added to large data, the shortest probe changes no sum.
+        """
+        of_data = jnp.minimum(16 * at.eps * jnp.sqrt(at.magnitude), WORTH * at.magnitude)
+        excess, most = probe.excess(at), at.in_unit(at.eps**0.5 * at.magnitude + of_data)
+        is_noise = (excess > self.noise) & (excess < most) & (abs(probe.turn) < most)
+        return self._replace(noise=jnp.where(is_noise, excess, self.noise))
 
     @property
     def total(self) -> Scalar:

@@ -85,7 +85,8 @@ def after_probe(
 
     factors = list(map(factor, move, probe.y, at.g, is_free))
     has_jumped = abs(probe.miss) > abs(probe.turn) + wanted + at.in_unit(at.rounding)
-    growth = tree.max_norm(factors)
+    # These are the only probes of a variable that a bound holds, so they must reach their length.
+    growth = tree.max_norm([jnp.where(b, a, a**3) for a, b in zip(factors, is_free, strict=True)])
     counts = old.probes + 1, old.responses + responds.astype(jnp.int32)
     new = Scaling(*counts, growth < most / 2, old.has_jumped | has_jumped)
     is_over = (new.probes >= _MOST_PROBES) | ~probe.is_finite

@@ -91,9 +91,10 @@ class Sweep(NamedTuple):
 
     def _scaling(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
         is_shortest, zero = self.scaling.responses == 0, 0 * self.left
-        resolution = xla.select(
-            is_shortest, Resolution.of(at, probe, scales.UNITS, supplied), self.resolution
-        )
+        first = Resolution.of(at, probe, scales.UNITS, supplied)
+        # A supplied slope that is wrong would pass for noise.
+        later = self.resolution if supplied else self.resolution.after(at, probe)
+        resolution = xla.select(is_shortest, first, later)
         wanted = resolution.wanted(at)
         scaling, move, found, is_scaled = scales.after_probe(
             self.scaling, at, box, self.next_move(at), probe, wanted

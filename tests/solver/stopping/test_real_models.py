@@ -10,6 +10,7 @@ import scipy.optimize
 import jaxcg
 from benchmarks.real import glm, hierarchical, odes, processes
 from jaxcg import Status
+from tests.common import known_fault
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -54,6 +55,7 @@ def test_an_ode_fit_succeeds_as_low_as_its_noise_allows():
     assert all(result.success == (result.fun < 599.7) for result in loose)
     assert sum(result.success for result in loose) >= 5
     assert all(result.success and result.nfev < 400 and result.fun < 595 for result in tight)
+    known_fault(sum(result.success for result in loose) >= 8, "Jumps trap some loose fits.")
 
 
 @pytest.mark.long
