@@ -121,7 +121,7 @@ class Dense(Preconditioner):
             _, scale, phi, alpha, _, d, Hy, yy, by_dy, by_yy = step
             u = by_dy * ((alpha + phi * yy * by_dy) * d - phi * Hy)
             w = (phi - 1) * by_yy * Hy - phi * by_dy * d
-            old = jnp.where(memory.learnt, memory.matrix, identity(d, secant))
+            old = jnp.where(memory.learnt, memory.matrix, diagonal(jnp.ones_like(d), secant))
             return memory._replace(matrix=scale * old + (outer(d, u) + outer(Hy, w)))
 
         return (Hg, Hy), products(both[0], both[1], Hg, Hy), updated
@@ -131,9 +131,9 @@ def products(g: Array, y: Array, Hg: Array, Hy: Array) -> tuple[Scalar, Scalar, 
     return tree.dot([g], [Hg]), tree.dot([g], [Hy]), tree.dot([y], [Hy])
 
 
-def identity(like: Array, secant: Secant) -> Array:
+def diagonal(entries: Array, secant: Secant) -> Array:
     """No step ever corrects an entry for the padding, so it would grow until it overflowed."""
-    (entries,) = tree.unpadded(secant.count, [jnp.ones_like(like)])
+    (entries,) = tree.unpadded(secant.count, [entries])
     return jnp.eye(entries.size, dtype=entries.dtype) * entries[None]
 
 

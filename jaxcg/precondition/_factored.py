@@ -8,15 +8,21 @@ from jax import Array
 
 from jaxcg._base import _xla as xla
 from jaxcg._base import tree
-from jaxcg._base.flat import join_scales
+from jaxcg._base.flat import join, join_scales
 from jaxcg._base.tree import Scalar, Vector
-from jaxcg.precondition._dense import Dense, Reading, Update, identity, outer, products
+from jaxcg.precondition._dense import Dense, Reading, Update, diagonal, outer, products
 from jaxcg.precondition._metric import Measured, Secant
+
+# Scales above the first count as 1. A small variable is scaled down only as far as its slope,
+# times the second, exceeds the usual one.
+_ALIKE, _STEEP = 0.15, 0.03
 
 
 class FactoredMemory(NamedTuple):
     factor: Array
     learnt: Scalar
+    # The diagonal factor that stands in until the first step.
+    scales: Array
 
 
 @dataclass(frozen=True)
@@ -28,17 +34,19 @@ class Factored(Dense):
     """
 
     def init(self, g: Vector) -> FactoredMemory:
-        return FactoredMemory(*super().init(g))
+        matrix, learnt = super().init(g)
+        return FactoredMemory(matrix, learnt, matrix[0] + 1)
 
     def informed(self, memory: FactoredMemory, measured: Measured) -> FactoredMemory:
         takes = measured.is_new & (join_scales(measured.scales, measured.like) > 0)
         factor = jnp.where(takes[:, None], measured.rows.T, memory.factor)
-        return FactoredMemory(factor, memory.learnt | measured.is_new)
+        return memory._replace(factor=factor, learnt=memory.learnt | measured.is_new)
 
     def read(self, memory: FactoredMemory, secant: Secant, both: list[Array]) -> Reading:
-        J, learnt = memory
-        Jg, Jy = xla.select(learnt, xla.each_times(both, J), both)
-        Hg, Hy = xla.select(learnt, xla.each_times([Jg, Jy], J.T), both)
+        J, learnt = memory.factor, memory.learnt
+        scales = jnp.where(secant.usable, memory.scales, _first_scales(join(secant.x), both[0]))
+        Jg, Jy = xla.select(learnt, xla.each_times(both, J), [scales * v for v in both])
+        Hg, Hy = xla.select(learnt, xla.each_times([Jg, Jy], J.T), [scales * Jg, scales * Jy])
 
         def updated(step: Update) -> FactoredMemory:
             # The new H is (I − u yᵀ) H (I − y uᵀ) + r rᵀ.
@@ -50,7 +58,19 @@ class Factored(Dense):
             norm, root = tree.ratio(1, jnp.sqrt(tree.dot([w], [w]))), jnp.sqrt(step.scale)
             left = norm * (Jw - tree.dot([Jy], [w]) * u)
             a, b, c = (jnp.where(step.usable, v, 0) for v in (r / root - left, norm * w, Jy))
-            old = jnp.where(learnt, J, identity(step.d, secant))
-            return FactoredMemory(root * (old + (outer(a, b) - outer(u, c))), learnt)
+            old = jnp.where(learnt, J, diagonal(scales, secant))
+            return FactoredMemory(root * (old + (outer(a, b) - outer(u, c))), learnt, scales)
 
         return (Hg, Hy), products(Jg, Jy, Jg, Jy), updated
+
+
+def _first_scales(x: Array, g: Array) -> Array:
+    """1, but less for a variable that is both far smaller and far steeper than the largest.
+
+    They set only the first direction, and no length. Along −g the width of a peak would shrink to
+    nothing before its height had moved.
+    """
+    size = tree.ratio(jnp.abs(x), tree.max_norm([x]))
+    usual = tree.ratio(tree.dot([size * size], [jnp.abs(g)]), tree.dot([size], [size]))
+    scale = jnp.maximum(size, _STEEP * tree.ratio(usual, jnp.abs(g), 1))
+    return jnp.where((x == 0) | (scale > _ALIKE), 1, jnp.maximum(scale, jnp.finfo(x.dtype).eps))

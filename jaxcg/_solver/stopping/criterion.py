@@ -141,8 +141,9 @@ class StoppingTest:
         is_slight = (step.promised < at.eps**1.25 * at.size) & (step.length > 0)
         is_slight &= at.progress.idle >= _IDLE + at.nit // _PATIENT
         # A gradient that is down to its rounding would lead far along a symmetry.
+        is_long = step.length > at.eps**0.5 * at.progress.farthest
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
-        is_rounding &= step.promised < at.rounding
+        is_rounding &= (step.promised < at.rounding) & is_long
         # A solve from its own answer starts with such a gradient.
         is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (state.f_failed == jnp.inf)
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
@@ -222,16 +223,14 @@ class StoppingTest:
         gives_up = (failures >= _TRIES) | (is_least & is_plateau) | found(Finding.WRONG_GRADIENT)
         cause = jnp.where(gives_up & ~passes, failure, _OPEN)
         cause = xla.once(first_of((passes & is_polished, Cause.MINIMUM), otherwise=cause))
-        # The probes vouch for what the descent may still gain, unless another sweep may do better.
-        vouches = passes & ((left <= finest + at.eps**1.3 * at.size) | (failures > 0))
-        vouched = at.f - 2 * (allowed + at.rounding) - jumps
+        vouched = at.f - at.as_value(sweep.resolution.wanted(at)) - at.rounding - jumps
         new = state._replace(
             cause=cause,
             activity=jnp.full_like(cause, code(Activity.HANDING_OVER)),
             failures=failures + 1,
             f_failed=jnp.minimum(at.f, state.f_failed),
             left_failed=jnp.where(has_gained, left, jnp.minimum(left, state.left_failed)),
-            f_passed=jnp.where(vouches, vouched, jnp.inf),
+            f_passed=jnp.where(passes, vouched, jnp.inf),
             nfev_mark=at.nfev,
             sweep=sweep,
         )

@@ -131,7 +131,7 @@ def after_probe(
     # No convex function misses by more than half of its turn.
     is_unexplained = abs(miss) > 0.55 * turn + error
     is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4)
-    is_biased &= abs(miss) > least_bias
+    is_biased, is_supplied = is_biased & (abs(miss) > least_bias), least_bias < jnp.inf
     has_overshot = ~is_quadratic & (jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least)
     shrinks = ~probe.is_finite | (has_overshot & ~is_second)
     shrinks &= line.stride > 4
@@ -166,7 +166,7 @@ def after_probe(
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
     # Where no curvature shows, a slope that both ends agree on goes on well beyond the probe.
     steady = _FARTHER * (jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur)
-    steady = jnp.where(is_unexplained & (probe.rise > 0), 0, steady)
+    steady = jnp.where(is_unexplained & (probe.rise > 0) & ~is_supplied, 0, steady)
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
     gain = jnp.where(ended(Side.OPEN, *walls), line.gain, jnp.fmax(line.gain, gain))
     # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. It hides
@@ -191,7 +191,7 @@ def after_probe(
         is_measured & is_quadratic & (line.curvature < 0) & (own < _FARTHER * line.curvature)
     )
     finding = first_of(
-        (is_biased & is_done, Finding.WRONG_GRADIENT),
+        ((is_biased | (has_grown & is_supplied)) & is_done, Finding.WRONG_GRADIENT),
         (is_concave & is_done, Finding.SADDLE),
         (line.is_kinked & ~is_smooth & is_done, Finding.KINK),
         (is_one_sided & ~is_combined, Finding.PLATEAU),

@@ -27,7 +27,7 @@ _MODEST = 1e-2
 
 
 class Scaling(NamedTuple):
-    """The counts of these probes, and of those that changed the gradient."""
+    """The counts of these probes, and of those that changed the gradient or the value."""
 
     probes: Scalar
     responses: Scalar
@@ -69,7 +69,7 @@ def after_probe(
     A scale is the root of an inverse curvature. It is zero for a variable that needs no more
     probes, because a bound holds it or because it has no effect anywhere.
     """
-    responds, most = tree.max_norm(probe.y) != 0, stride(at.eps)
+    responds, most = (tree.max_norm(probe.y) != 0) | (abs(probe.rise) > 0), stride(at.eps)
     share = wanted / jnp.asarray(at.count).astype(wanted.dtype)
     modest = jnp.minimum(wanted / (_MODEST * at.in_unit(at.height) + wanted), 1)
     # While x is too fine for f to feel, as a small correction is, a response must not be overshot.

@@ -49,7 +49,7 @@ def probed(fun, x, bias=0.0, sweeps=5):
 @pytest.mark.parametrize(
     ("fun", "bias", "cause"),
     [
-        (lambda x: jnp.abs(x - 1 - 1e-15).sum(), 0, Cause.KINK),
+        (lambda x: 1 + jnp.abs(x - 1 - 1e-15).sum(), 0, Cause.KINK),
         (lambda x: (x**2).sum(), -2.0, Cause.WRONG_GRADIENT),
         (lambda x: (x**2).sum(), 0, Cause.NOISE),
         (lambda x: jnp.sum((1e15 * (x - 1)) ** 2 + x) - 100, 0, Cause.FUNNEL),

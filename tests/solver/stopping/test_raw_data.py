@@ -72,8 +72,6 @@ def test_a_spectral_line_at_its_true_wavelength(height, noise, dtype):
     y = raw.peak([height, 6562, 2, 7], t, np) + noise * rng(0).normal(size=100)
     result = jaxcg.minimize(raw.CURVES[raw.peak], [20, 6563, 2, 7], (t, y))
     assert result.success
-    if height == 5:
-        known_fault(abs(result.x[2]) > 1, "It can end in a local minimum, a spike on one sample.")
     np.testing.assert_allclose(abs(result.x), [height, 6562, 2, 7], atol=1e-2 + 0.6 * noise)
 
 
