@@ -145,7 +145,7 @@ class StoppingTest:
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
         is_rounding &= (step.promised < at.rounding) & is_long
         # A solve from its own answer starts with such a gradient.
-        is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (state.f_failed == jnp.inf)
+        is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (at.nit <= _IDLE + 1)
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
         has_fallen = state.f_mark - at.f > _CRAWL * at.size
@@ -190,8 +190,8 @@ class StoppingTest:
         finest = _ALLOWED * (of_x + _ALLOWED * at.eps**2 * abs(at.f))
         allowed = finest + jnp.minimum(_ALLOWED * noise_and_more, cap)
         # A bent valley shows its fall only now and then. One sweep does not overrule the last.
-        is_owed = found(Finding.BENT) & (at.f - state.f_failed + state.left_failed / 2 > allowed)
-        is_level = (left <= allowed) & ~is_owed
+        is_owed = at.f - state.f_failed + state.left_failed / 2 > allowed
+        is_level = (left <= allowed) & ~(found(Finding.BENT) & is_owed)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
         is_exact &= ~found(Finding.WALL)

@@ -74,8 +74,7 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     # falls by more, once rounding has ruined it.
     is_sound = (step.fall > rounding(at.size, at.eps)) & (step.fall <= step.promised)
     new = xla.select(is_sound | (~keeps & (step.length > 0)), new, old)
-    is_steady = keeps & (step.length > 2 * _PACE * old.length)
-    return new, is_steady & old._replace(promised=step.promised).is_spent(at)
+    return new, keeps & old._replace(promised=step.promised).is_spent(at)
 
 
 def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:

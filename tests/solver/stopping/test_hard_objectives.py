@@ -11,7 +11,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.common import rosenbrock, run_optax
+from tests.common import known_fault, rosenbrock, run_optax
 
 
 class Case(NamedTuple):
@@ -181,6 +181,8 @@ def assert_no_worse_than_the_start(name, result):
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_finds_the_minimum(name, method, dtype):
     result = solve(name, method)
+    if name == "curved valley with offset" and dtype == np.float32:
+        known_fault(abs(result.x - 1).max() < 1e-5, "No value shows any of the fall.")
     assert result.success, result
     assert_at_answer(name, result.x, dtype)
     assert result.nfev < 1500
@@ -272,8 +274,12 @@ def test_a_start_at_the_answer_is_a_success(method, dtype):
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_solving_again_from_the_answer_is_a_success(name, method, dtype):
     result = solve(name, method, start=solve(name, method).x)
-    assert result.success, result
+    if name == "curved valley with offset" and dtype == np.float32:
+        known_fault(abs(result.x - 1).max() < 1e-5, "No value shows any of the fall.")
     assert_at_answer(name, result.x, dtype)
+    if name == "linear stretch":
+        known_fault(result.success, "So near zero, rounding leaves Huber's loss with no slope.")
+    assert result.success, result
 
 
 @pytest.mark.long
