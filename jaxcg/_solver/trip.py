@@ -72,7 +72,7 @@ def tell(
         read, same = lambda: test.after_trial(stopping, at, trial, is_probe), stopping
         usual = lambda: (same, tuple(test.advice(same, at)[:5]))
         stopping, told = xla.branch(is_probe | is_far, read, usual, trial.x)
-        advice = Advice(*told, *test.advice(stopping, at)[5:])
+        advice = Advice._make(told + test.advice(stopping, at)[5:])
     state, event, is_best = searching.advance(parts, before, trial, advice, running, last_call)
 
     step = _last_step(test, before, state, event)

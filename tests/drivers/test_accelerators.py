@@ -106,3 +106,10 @@ def test_the_scipy_call_runs_a_jax_function_where_its_caller_would(monkeypatch):
         result = jaxcg.scipy.minimize(fun, [0.0, 0.0])
     assert result.success and result.nfev < 2 * result.njev
     assert seen == {(device, "highest")}
+
+
+def test_an_objective_with_a_linear_solve_keeps_it_whole():
+    A = np.array([[2.0, 1], [1, 3]])
+    fun = lambda x: jnp.sum((jnp.linalg.solve(A + 0 * x[0], A @ x) - 1) ** 2)
+    result = jax.jit(lambda x: jaxcg.minimize(fun, x, method="hz", gtol=1e-9))(np.zeros(2))
+    np.testing.assert_allclose(result.x, 1)

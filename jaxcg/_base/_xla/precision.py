@@ -51,7 +51,8 @@ def _without_requests(value: Any, known: dict[int, Any]) -> Any:
         if value == (lax.Precision.HIGHEST,) * 2:
             return None
         parts = [_without_requests(part, known) for part in value]
-        return value if _are_same(parts, value) else tuple(parts)
+        # A linear solve keeps its jaxprs in a named tuple.
+        return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)
     if not hasattr(value, "eqns"):
         return value
     if id(value) not in known:

@@ -161,6 +161,7 @@ def _informed(
     new = new._replace(metric=parts.direction.preconditioner.informed(new.metric, measured))
 
     def along_newtons_step() -> tuple[Vector, Scalar, Scalar]:
+        assert advice.step is not None
         d = tree.only(box and box.allows(point.x, advice.step), advice.step)
         slope = tree.dot(point.g, d)
         # Only without a preconditioner is the length in the metric known. This is its least.

@@ -201,4 +201,5 @@ def start(g: Vector) -> Rows | Recurrence:
     n, zero, none = tree.size(g), jnp.zeros((), tree.scalar_dtype(g)), jnp.zeros((), jnp.int32)
     if n > SMALL:
         return Recurrence(tree.zeros_like(g), none, zero, zero)
-    return Rows(jnp.zeros((n, n), zero.dtype), *jnp.zeros((2, n), bool), none)
+    no = jnp.zeros(n, bool)
+    return Rows(jnp.zeros((n, n), zero.dtype), no, no, none)

@@ -74,7 +74,7 @@ def after_probe(
     modest = jnp.minimum(wanted / (_MODEST * at.in_unit(at.height) + wanted), 1)
     # While x is too fine for f to feel, as a small correction is, a response must not be overshot.
     most = jnp.where(responds | (old.responses > 0), most, most**0.5).astype(wanted.dtype)
-    is_free = box.free(at.x, at.g) if box else [True] * len(move)
+    is_free: Vector = box.free(at.x, at.g) if box else [True] * len(move)
 
     def factor(move: Array, y: Array, g: Array, is_free: Array) -> Array:
         own, top, weight = (a.astype(g.real.dtype) for a in (share, most, modest))
