@@ -177,9 +177,8 @@ class StoppingTest:
         least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
         has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 2)
         # One that crawls may gain less than that, and yet not be stuck.
-        has_gained |= (state.f_failed - at.f > _ALLOWED * (of_x + noise + at.rounding)) & (
-            at.progress.idle == 0
-        )
+        slow = _ALLOWED * (of_x + noise + at.rounding) + _SLIGHT * jnp.minimum(left, at.size)
+        has_gained |= (state.f_failed - at.f > slow) & (at.progress.idle == 0)
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
@@ -235,7 +234,7 @@ class StoppingTest:
             sweep=sweep,
         )
         # Newton's step is the better way on, unless a probe has found more than it promises.
-        returns = is_saddle | (is_lower & (at.f_best < at.f - left))
+        returns = is_saddle | (is_lower & ((at.f_best < at.f - left) | found(Finding.WALL)))
         return new, cause == _OPEN, returns
 
     @property
