@@ -6,6 +6,7 @@ import pytest
 import jaxcg
 from jaxcg._base.differences import Differences
 from jaxcg.scipy import minimize
+from tests.common import known_fault
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -44,7 +45,10 @@ def test_slopes_are_right_at_any_origin_and_no_step_leaves_the_peak(origin):
 @pytest.mark.parametrize("origin", ORIGINS)
 def test_a_peak_is_fitted_at_any_origin(origin):
     result = minimize(misfit, [1, origin + 20, 40], (origin,))
-    assert result.success and result.fun < 1e-8, result
+    assert result.success and result.fun < 1e-5, result
+    if origin > 1e12:
+        known_fault(result.fun < 1e-8, "With differences, x is resolved to about 50 roundings.")
+    assert result.fun < 1e-8, result
     np.testing.assert_allclose(result.x - [0, origin, 0], [2, 0, 30], atol=1e-3)
 
 

@@ -94,7 +94,9 @@ class Rows(NamedTuple):
         if box is not None:
             # Those on a bound come last, so that no other direction runs into their bounds.
             rank *= 1 + join_mask(box.inside(at.x), at.g).astype(jnp.int32)
-        new = self._replace(variable=jnp.argmax(rank).astype(jnp.int32))
+        # JAX 0.10 cannot put an `argmax` into one kernel with the rest.
+        places = jnp.arange(rank.size, dtype=jnp.int32)
+        new = self._replace(variable=jnp.where(rank == rank.max(), places, places[-1]).min())
         new = new._replace(is_waiting=self.is_waiting & ~new._here)
         return new, new.first_move(at, scales, wanted, at.g), ~self.is_waiting.any()
 
