@@ -20,7 +20,6 @@ def from_an_older_format(arrays: Mapping[str, Any]) -> dict[str, Any]:
     if "verdict-anchor-0" in old:
         old |= _weights_of_format_3(old)
     kept = {key: array for key, array in old.items() if key.startswith(_KEPT)}
-    kept.pop("direction-metric-scales", None)
     for key in [key for key in old if key.startswith("x-")]:
         x, d, best = (jnp.asarray(old[f"{a}{key[1:]}"]) for a in ("x", "direction-d", "best-x"))
         # The best point was stored, or else it lay so far along the direction.

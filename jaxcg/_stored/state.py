@@ -138,6 +138,7 @@ def unpack(arrays: dict[str, Any], like: States, stacking: Stacking) -> Any:
         )
     # An older format lacks much, and a solve with a `gtol` lacks what only the default test needs.
     is_older, tested = migrations.OLDER in arrays, ("stopping-sweep", "progress-reach")
+    tested += ("direction-metric-scales",)
     may_lack = lambda key: key.startswith(tested) or (is_older and not key.startswith(_NEEDED))
     lacking = {key: a for key, a in wanted.items() if may_lack(key)}
     spare = ("checksum", migrations.OLDER, *tested, *(("aux",) if is_older else ()))

@@ -27,7 +27,7 @@ def quartic(x, A=A, b=B):
 
 def test_with_no_compression_it_takes_the_steps_of_the_dense_matrix():
     ours, dense = (
-        jaxcg.minimize(rosenbrock, -np.ones(30), preconditioner=p, gtol=0.0, maxiter=55).x
+        jaxcg.minimize(rosenbrock, -np.ones(30), preconditioner=p, gtol=0.0, maxiter=40).x
         for p in (precondition.subspace(), precondition.dense())
     )
     np.testing.assert_allclose(ours, dense, atol=1e-6)

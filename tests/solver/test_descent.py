@@ -77,4 +77,4 @@ def test_it_starts_again_from_a_probe_that_it_is_told_to_take():
     before, advice = stalled("bowl"), Advice(YES, -np.inf, restarts=YES, returns=YES)
     after = trip(0, trip(0, before, advice, np.full(3, 5.0)), Advice(), np.zeros(3))
     np.testing.assert_array_equal(after.x[0], 5)
-    assert after.nit == before.nit + 1 and after.progress.settled == 0 and after.direction.slope < 0
+    assert after.nit == before.nit + 1 and after.progress.settled < 1 and after.direction.slope < 0

@@ -211,9 +211,12 @@ class StoppingTest:
         is_polished = left <= finest + at.eps**1.7 * at.size
 
         has_run = state.runaway.is_under_way
+        is_blocked = (at.progress.obstacle == code(Obstacle.NOT_FINITE)) & (
+            at.progress.failures > 0
+        )
         failure = first_of(
             (found(Finding.KINK), Cause.KINK),
-            (found(Finding.WALL), Cause.WALL),
+            (found(Finding.WALL) | (is_plateau & is_blocked), Cause.WALL),
             (is_plateau & has_run, Cause.AT_INFINITY),
             (is_plateau, Cause.PLATEAU),
             (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
