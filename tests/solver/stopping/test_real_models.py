@@ -23,7 +23,7 @@ def test_a_centred_hierarchical_model_is_unbounded_in_its_scale(dtype, gtol):
         result = jaxcg.minimize(fun, start, gtol=gtol)
         assert result.status == Status.UNBOUNDED and result.nfev < 2000
         assert "x0[1]" in result.message
-    assert not jaxcg.minimize(fun, result.x, gtol=gtol).success
+    assert not jaxcg.minimize(fun, result.x, gtol=gtol, maxfev=3000).success
 
 
 def lynx(p, rtol):
