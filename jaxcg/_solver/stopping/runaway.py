@@ -54,7 +54,7 @@ class Runaway(NamedTuple):
 
     def is_far(self, at: Position) -> Scalar:
         """Whether it has gone so far that its values should be checked."""
-        slight = jnp.minimum(_FAR * at.size, _FADED**0.5 * self.most)
+        slight = _FAR * jnp.minimum(at.size, abs(at.f))
         return at.exact & self.is_under_way & (self.promised < slight)
 
 

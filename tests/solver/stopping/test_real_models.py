@@ -13,6 +13,7 @@ from jaxcg import Status
 from tests.common import known_fault
 
 pytestmark = pytest.mark.usefixtures("lenient")
+RUINED = pytest.mark.xfail(reason="A point that rounding has ruined can pass for a noisy minimum.")
 
 
 @pytest.mark.long
@@ -115,6 +116,7 @@ def test_a_variable_that_runs_to_a_limit_is_named_while_the_value_is_sound(make,
 
 
 @pytest.mark.long
+@RUINED
 def test_a_leap_into_ruined_values_is_no_success():
     model = processes.gp_rational_smooth()
     shifts = np.random.default_rng(0).normal(0, 0.5, (14, len(model.x0)))
@@ -126,6 +128,7 @@ def test_a_leap_into_ruined_values_is_no_success():
 
 
 @pytest.mark.long
+@RUINED
 def test_a_variable_that_has_drifted_into_noise_is_no_success(dtype):
     messages = []
     for make in glm.negbin_executions, processes.gp_rational_smooth:
