@@ -62,11 +62,12 @@ class Workload(NamedTuple):
 def workloads():
     rosenbrock, starts = objectives.rosenbrock, objectives.rosenbrock_starts
     networks = [objectives.layers(64, 32, 10, seed=seed) for seed in range(5)]
+    fits = [objectives.layers(64, 10, seed=seed) for seed in range(5)]
     return {
         "batch, n = 2": Workload(rosenbrock, [starts(4096, 2)], 1e-6, True),
         "batch, n = 8": Workload(rosenbrock, [starts(1024, 8)], 1e-6, True),
         "large": Workload(objectives.separable(10**6), [jnp.zeros(10**6)], 1e-6),
-        "logistic": Workload(objectives.classifier(), [objectives.layers(64, 10)], 1e-6),
+        "logistic": Workload(objectives.classifier(), fits, 1e-6),
         "network": Workload(objectives.classifier(), networks, 1e-4),
     }
 
