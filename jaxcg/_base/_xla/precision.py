@@ -31,11 +31,13 @@ def quick_on_a_cpu(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> T:
         if known_form() is False or not internals.is_under_jit():
             return function(*arguments)
+        # Its constants become inputs. Inside a `jit` they would stay in JAX's caches.
+        plain, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        inputs, code = (plain.consts, jax.tree.leaves(arguments)), plain.jaxpr
         # Under `jit` it is one operation, which costs nothing to trace a second time.
-        traced, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(
-            *arguments
-        )
-        run = lambda closed: internals.evaluated(closed, *jax.tree.leaves(arguments))
+        whole = jax.jit(lambda consts, leaves: internals.evaluated(code, *leaves, consts=consts))
+        traced = jax.make_jaxpr(whole)(*inputs)
+        run = lambda closed: internals.evaluated(closed, *jax.tree.leaves(inputs))
         quick = _without_requests(traced, {})
         outputs = (
             run(traced) if quick is traced else by_platform(lambda: run(quick), lambda: run(traced))
