@@ -1,4 +1,5 @@
 import functools
+import gc
 
 import chex
 import jax
@@ -16,7 +17,8 @@ A, B = spd(6, 20), np.arange(6.0)
 
 
 def quadratic(x):
-    return bowl(x, jnp.asarray(A), jnp.asarray(B))
+    """JAX reuses its copy of a NumPy array whatever the precision, so each call makes new ones."""
+    return bowl(x, A.astype(x.dtype), B.astype(x.dtype))
 
 
 def one_update(optimizer, fun, x, state=None, **extra):
@@ -61,6 +63,15 @@ def test_the_state_may_be_donated():
     np.testing.assert_allclose(x, np.linalg.solve(A, B), atol=1e-6)
 
 
+def test_an_update_leaves_no_float32_copy_of_the_data_for_a_later_float64_call():
+    """JAX hands out its copy of a NumPy array for as long as anything holds that copy."""
+    data = np.arange(6.0)
+    with jax.enable_x64(False):
+        one_update(jaxcg.cg(), lambda x: jnp.sum((x - jnp.asarray(data)) ** 2), jnp.zeros(6))
+    gc.collect()
+    assert jnp.asarray(data).dtype == np.float64
+
+
 def test_keywords_that_value_fn_takes_are_passed_to_it():
     def fun(x, shift):
         return jnp.sum((x - shift) ** 2)
@@ -96,6 +107,24 @@ def test_the_direction_chains_with_other_links(method, after, lenient):
     optimizer = optax.chain(jaxcg.scale_by_cg(method), *after)
     x, _, _ = run_optax(optimizer, quadratic, jnp.zeros(6), 1500, afresh)
     np.testing.assert_allclose(x, np.linalg.solve(A, B), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "frozen", "rate", "dtype"),
+    [("auto", 0.0, 1.0, "float32"), ("hz", -7.0, 1.0, "float64"), ("auto", 1.0, 0.3, "float64")],
+    indirect=["dtype"],
+)
+def test_a_later_link_may_freeze_a_variable_and_then_free_it(method, frozen, rate, dtype, lenient):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(50, 8)) * np.geomspace(0.3, 10, 8) + 0.5
+    y = X @ random.normal(size=8) + 3 + random.normal(size=50)
+    fun = lambda p: jnp.sum((X @ p["w"] + p["b"] - y) ** 2)
+    thaws = optax.conditionally_transform(optax.freeze({"w": False, "b": True}), lambda i: i < 300)
+    optimizer = optax.chain(jaxcg.cg(method), thaws, optax.scale(rate))
+    x, _, values = run_optax(optimizer, fun, {"w": jnp.zeros(8), "b": jnp.zeros(()) + frozen}, 700)
+    np.testing.assert_allclose(values[250:300], np.linalg.lstsq(X, y - frozen)[1][0], rtol=1e-5)
+    free = np.linalg.lstsq(np.c_[X, np.ones(50)], y)[0]
+    np.testing.assert_allclose([*x["w"], x["b"]], free, atol=1e-3)
 
 
 def test_a_step_that_a_later_link_bent_is_the_one_that_counts():
