@@ -70,9 +70,10 @@ def minimize(
     told = _Callback(callback, points, report, caller)
     stops = None if callback is None and points is None else told.stops
 
-    solved = _solve.solve(objective, domain, x0, box, ours, budget, stops, caller)
+    rest = box, ours, budget, stops, caller, report.interrupted
+    solved = _solve.solve(objective, domain, x0, *rest)
     if told.error is None and not objective.confirm(x := np.array(solved.result.x[0])):
-        solved = _solve.solve(objective, domain, x, box, ours, budget, stops, caller)
+        solved = _solve.solve(objective, domain, x, *rest)
     found = report.result(solved)
     if any(f.jac is None for f in (objective, *(domain.each if domain else ()))):
         # SciPy has no difference for a variable that cannot move.

@@ -13,7 +13,7 @@ from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.scipy import _constraints
 from jaxcg.scipy._constraints import InNumpy
 from jaxcg.scipy._functions import Function
-from jaxcg.scipy._solve import Solved
+from jaxcg.scipy._solve import Best, Solved
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -28,6 +28,8 @@ _CODES = {
     Status.INFEASIBLE: 4,
     Status.STOPPED: 99,
 }
+# To trust-constr, 1 and 2 are successes. Any failure that is not listed is 0.
+_CODES_OF_TRUST_CONSTR = {Status.CONVERGED: 1, Status.STOPPED: 3, Status.INFEASIBLE: 4}
 _MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully.",
     Status.MAX_ITERATIONS: "Maximum number of iterations has been exceeded.",
@@ -59,6 +61,19 @@ class Report:
             state.update(self._of_trust_constr(x, g, nit, multipliers), status=None)
         return state
 
+    def interrupted(self, best: Best, error: BaseException) -> "OptimizeResult":
+        """The work so far, for which no function is called again."""
+        from scipy.optimize import OptimizeResult
+
+        return OptimizeResult(
+            message=f"The solve was interrupted by {type(error).__name__}.",
+            success=False,
+            status=self._code(Status.STOPPED),
+            **best._asdict(),
+            nfev=self.objective.calls,
+            njev=self.objective.jacobians,
+        )
+
     def result(self, solved: Solved) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
 
@@ -80,7 +95,7 @@ class Report:
         found = OptimizeResult(
             message=message,
             success=status == Status.CONVERGED,
-            status=_CODES.get(status, 2),
+            status=self._code(status),
             fun=float(objective.value(x)[0] if objective.is_traced else result.fun),
             x=x,
             nit=solved.nit,
@@ -103,6 +118,11 @@ class Report:
             entries = domain and result.multipliers.entries
             found.update(self._of_trust_constr(x, g, solved.nit, entries))
         return found
+
+    def _code(self, status: Status) -> int:
+        if self.method == "trust-constr":
+            return _CODES_OF_TRUST_CONSTR.get(status, 0)
+        return _CODES.get(status, 2)
 
     def _of_trust_constr(
         self, x: np.ndarray, g: np.ndarray, nit: int, multipliers: Any
@@ -147,18 +167,31 @@ class Report:
         }
 
 
+def _dense_inverse(solved: Solved) -> np.ndarray | None:
+    """What the default test has measured at the answer, or else what the solve has learnt."""
+    (state, stopping), n = solved.states, solved.result.x[0].size
+    if not hasattr(metric := state.direction.metric, "learnt"):
+        return None
+    matrix = metric.matrix if hasattr(metric, "matrix") else metric.factor @ metric.factor.T
+    matrix = matrix / state.unit if metric.learnt else np.eye(n)
+    assert solved.result.details is not None
+    if solved.result.details.cause != Cause.MINIMUM or stopping.sweep.directions.rows is None:
+        return matrix
+    S, is_measured = stopping.sweep.directions[:2]
+    S = S[is_measured]
+    # A variable that is held or has no effect keeps its learnt entry, so the matrix is definite.
+    return S.T @ S / state.unit + np.diag(np.where(is_measured, 0, np.diag(matrix)))
+
+
 def _inverse_hessian(solved: Solved, method: str) -> Any:
     from scipy.optimize import LbfgsInvHessProduct
     from scipy.sparse.linalg import aslinearoperator
 
-    state, n = solved.states[0], solved.result.x[0].size
-    metric = state.direction.metric
+    n = solved.result.x[0].size
     s, y = (np.diff(np.reshape(v, (-1, n)), axis=0) for v in zip(*solved.trail, strict=True))
     is_usable = np.sum(s * y, axis=1) > 0
     pairs = LbfgsInvHessProduct(s[is_usable], y[is_usable])
-    if hasattr(metric, "learnt"):
-        matrix = metric.matrix if hasattr(metric, "matrix") else metric.factor @ metric.factor.T
-        matrix = matrix / state.unit if metric.learnt else np.eye(n)
+    if (matrix := _dense_inverse(solved)) is not None:
         operator: Any = aslinearoperator(matrix)
         operator.todense = matrix.copy
         # The last steps, as SciPy's has them. The matrix has learnt from the earlier ones too.

@@ -1,6 +1,7 @@
 """The solver, driven on NumPy's arrays. It works in float64, on the CPU if JAX has one."""
 
 import collections
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -51,6 +52,15 @@ class Solved(NamedTuple):
     trail: Any
 
 
+class Best(NamedTuple):
+    """The lowest evaluation so far, or with constraints the one at the last step."""
+
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+    nit: int
+
+
 def solve(
     objective: Function,
     domain: InNumpy | None,
@@ -60,8 +70,9 @@ def solve(
     budget: Budget,
     stops: Stops | None,
     caller: Caller,
+    interrupted: Callable[[Best, BaseException], Any],
 ) -> Solved:
-    """`ours` are options of `jaxcg.minimize`."""
+    """`ours` are options of `jaxcg.minimize`. An exception gets its `result` from `interrupted`."""
     platforms = internals.setting("jax_platforms") or "cpu"
     device = jax.local_devices(backend="cpu" if "cpu" in platforms else None)[0]
     functions = objective, *(domain.each if domain else ())
@@ -79,7 +90,13 @@ def solve(
         run.begin()
         caller.deadline = min(caller.deadline, time.perf_counter() + budget.maxtime)
         calling = _Calling(run, objective, domain is not None, budget, stops, caller)
-        halt = python_loop.drive(run, calling.evaluate, calling.look)
+        try:
+            halt = python_loop.drive(run, calling.evaluate, calling.look)
+        except BaseException as error:
+            if calling.best is not None:
+                with contextlib.suppress(AttributeError):
+                    error.result = interrupted(calling.best, error)  # pyright: ignore[reportAttributeAccessIssue]
+            raise
         result, states = jax.device_get(run.finish())
     assert result.details is not None
     if any(f.was_cut for f in functions):
@@ -103,6 +120,7 @@ class _Calling:
     def __post_init__(self) -> None:
         self.trail = collections.deque(maxlen=_PAIRS + 1)
         self.nit, self._halt = 0, Cause.NONE
+        self.best: Best | None = None
         # The most calls that one trip has made.
         self._most = 0
 
@@ -110,14 +128,17 @@ class _Calling:
         objective, padding, before = self.objective, self.run.padding, self.objective.calls
         (x,) = padding.trimmed([np.array(point[0])])
         f, g = objective.value(x)[0], objective.jacobian(x)[0]
-        self._last, self._most = (x, g), max(self._most, objective.calls - before)
+        self._last = Best(x, float(f), g, self.nit)
+        self._most = max(self._most, objective.calls - before)
         return f, padding.padded([g]), []
 
     def look(self, has_moved: bool) -> Cause:
-        run, before = self.run, self.nit
+        run, before, last = self.run, self.nit, self._last
         if not self.trail or (has_moved and not self.objective.was_cut):
-            self.trail.append(self._last)
+            self.trail.append((last.x, last.jac))
         self.nit = max(int(run.plan.rounds) - 1, 0) if self.is_constrained else run.summary.nit
+        if self.best is None or (has_moved if self.is_constrained else last.fun < self.best.fun):
+            self.best = last._replace(nit=self.nit)
         if self._halt == Cause.NONE:
             self._halt = self._cause(self.nit > before)
         return self._halt

@@ -1,11 +1,15 @@
 """The habits of SciPy's single methods, checked against SciPy."""
 
+import itertools
+import signal
+
 import numpy as np
 import pytest
 import scipy.optimize
 from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 from jaxcg.scipy import minimize
+from tests.common import spd
 
 pytestmark = [
     pytest.mark.usefixtures("lenient"),
@@ -33,10 +37,31 @@ def test_trust_constr_has_multipliers_for_its_bounds():
     assert ours.optimality == abs(ours.lagrangian_grad).max() < 1e-4
 
 
-@pytest.mark.xfail(reason="the manual promises a status of 0 for every success", strict=True)
-def test_trust_constr_has_scipys_status():
-    ours, theirs = (held(solver, options={"maxiter": 1}) for solver in BOTH)
-    assert ours.status == theirs.status
+@pytest.mark.parametrize(
+    "given", [{}, {"options": {"maxiter": 1}}, {"callback": lambda x, state: True}]
+)
+def test_trust_constr_has_scipys_status(given):
+    ours, theirs = (held(solver, **given) for solver in BOTH)
+    # SciPy has a second success, for steps that have become short.
+    assert (ours.status, ours.success) == ({2: 1}.get(theirs.status, theirs.status), theirs.success)
+
+
+def test_no_failure_of_trust_constr_has_the_status_of_a_success():
+    apart = [NonlinearConstraint(lambda x: x[0], *limits) for limits in [(0, 1), (2, 3)]]
+    assert minimize(rosen, [0, 0], method="trust-constr", constraints=apart).status == 4
+    wrong = minimize(rosen, [0, 0], method="trust-constr", jac=lambda x: rosen_der(x) + 1)
+    assert (wrong.status, wrong.success) == (0, False)
+
+
+@pytest.mark.parametrize("has_jac", [True, False])
+def test_hess_inv_is_the_inverse_hessian_even_from_the_minimum(has_jac):
+    for size in np.geomspace(1e-100, 1e100, 5):
+        for offset, start in itertools.product([0, 3], [1.0, 0.0]):
+            H = size * spd(4, 1e3)
+            fun = lambda x, H=H, c=size * offset: (x - 1) @ H @ (x - 1) / 2 + c
+            jac = (lambda x, H=H: H @ (x - 1)) if has_jac else None
+            result = minimize(fun, np.full(4, start), jac=jac)
+            np.testing.assert_allclose(np.linalg.eigvals(result.hess_inv @ H), 1, atol=0.02)
 
 
 def test_a_callback_of_trust_constr_sees_its_state_and_stops_by_its_answer():
@@ -67,6 +92,19 @@ def test_an_error_in_a_callback_has_the_result(kind):
         minimize(rosen, [-1, 1], jac=rosen_der, callback=callback)
     result = caught.value.result
     assert not result.success and 0 < result.fun == rosen(result.x) < 0.5
+
+
+@pytest.mark.parametrize("rules", [(), NonlinearConstraint(np.sum, -9, 9)], ids=["free", "held"])
+def test_ctrl_c_in_the_objective_has_the_result(rules):
+    def fun(x):
+        if rosen(x) < 0.5:
+            signal.raise_signal(signal.SIGINT)
+        return rosen(x)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize(fun, [-1, 1], constraints=rules)
+    result = caught.value.result
+    assert not result.success and 0.5 <= result.fun == rosen(result.x) < 2
 
 
 def test_newton_cg_counts_hessians_and_l_bfgs_b_keeps_its_steps():
