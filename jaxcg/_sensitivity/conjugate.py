@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcg._base import _xla as xla
 from jaxcg._base import tree
-from jaxcg._base.tree import Scalar, times
+from jaxcg._base.tree import Scalar, Vector, times
 
 # From directions, as rows, to their products with the Hessian at x plus a shift. The last
 # argument says whether that point is meant to lie beside x.
@@ -79,7 +79,7 @@ class Scaled(NamedTuple):
 
 
 class ConjugateBasis(NamedTuple):
-    """Each field but `problem` and `change` has an entry for each direction."""
+    """`rows` and each flag have an entry for each direction."""
 
     problem: Scaled
     # In scaled units. The curvature of one that is not resolved is at most 1.
@@ -90,6 +90,8 @@ class ConjugateBasis(NamedTuple):
     is_downward: Array
     # How S H Sᵀ differs at a point that is as good a minimum, or a better one.
     change: Array
+    # The relative rounding error of a gradient's derivative. It grows with the terms in its sums.
+    noise: Scalar
 
     def solve(
         self, b: Array, d: Array, eps: float, is_tangent: bool
@@ -111,9 +113,12 @@ class ConjugateBasis(NamedTuple):
         is_solved &= largest(times(problem.J, v) - d) <= slight(eps) * largest(d)
         v += times(known, self.rows)
         if is_tangent:
-            # A gentle direction magnifies the rounding of b.
-            rounded = eps * _lengths(self.rows * tree.ratio(b, size)[None]) * _lengths(self.rows)
-            blur = size * largest(jnp.where(self.is_resolved, rounded, 0))
+            # A gentle direction magnifies the rounding of b, and any part of b that was left out.
+            rounded = (
+                _ROUNDING * self.noise * size * _lengths(self.rows * tree.ratio(b, size)[None])
+            )
+            errors = (rounded + abs(parts - known)) * _lengths(self.rows)
+            blur = largest(jnp.where(self.is_flat, 0, errors))
             is_solved &= blur <= _TOLERATED * jnp.maximum(tree.length([v]), size)
         return problem.scale * v, problem.multipliers(b - times(problem.H, v)), is_solved
 
@@ -132,6 +137,21 @@ def slight(eps: Any) -> Any:
     return eps ** (1 / 3)
 
 
+def least_curvature(eps: Any, error: Any) -> Any:
+    """Below this part of the largest curvature, the rounding of a direction explains its own."""
+    return jnp.maximum((_ROUNDING * eps) ** 2, error / _TOLERATED)
+
+
+def jittered(x: Vector, eps: Any) -> Vector:
+    """An irregular move to a point that is as good a minimum as x."""
+    parts = [tree.pattern(a, i).astype(a.real.dtype) for i, a in enumerate(x)]
+    return [(_ROUNDING * eps * abs(a) * b).astype(a.dtype) for a, b in zip(x, parts, strict=True)]
+
+
+def is_steady(curvature: Array, change: Array) -> Array:
+    return change < _CHANGED * abs(curvature)
+
+
 class _Pass(NamedTuple):
     # Directions that the active set forbids come first, as zeros. Then come the settled ones.
     rows: Array
@@ -146,6 +166,7 @@ class _Pass(NamedTuple):
     number: Array
     # The most by which a curvature has differed beside x.
     moved: Array
+    noise: Scalar
 
 
 def basis(
@@ -154,11 +175,10 @@ def basis(
     """`error` is any relative error in the products that measuring again would not show."""
     scale, place = problem.scale, jnp.arange(x.size, dtype=jnp.int32)
     rows, held = _allowed_axes(problem)
-    # Below this, the rounding of a direction explains its curvature.
-    floor = jnp.maximum((_ROUNDING * eps) ** 2, error / _TOLERATED) * abs(problem.H).max()
+    floor = least_curvature(eps, error) * abs(problem.H).max()
     # A direction this steep is no level valley that an inexact minimum has bent.
     is_steep = lambda p: abs(p.bends) > eps**0.25 * abs(problem.H).max() * _lengths(p.rows) ** 2
-    jitter = _ROUNDING * eps * abs(x) * tree.pattern(x, 0).astype(x.dtype)
+    (jitter,) = jittered([x], eps)
 
     def step(p: _Pass) -> _Pass:
         looked = p._replace(
@@ -174,26 +194,34 @@ def basis(
         found = products(
             factor * p.rows * scale[None], jnp.where(is_look & (scale > 0), shift, 0), is_look
         )
-        measured = times(p.rows, problem.scaled(found).T) / factor
-        return p._replace(measured=(measured + measured.T) / 2, number=p.number + 1)
+        found = problem.scaled(found) / factor
+        both = times(p.rows, found.T)
+        # A long row would magnify the rounding in a short row's product. So each pair is measured
+        # the other way round, and the difference shows that rounding.
+        measured, lengths = jnp.triu(both) + jnp.triu(both, 1).T, _lengths(p.rows)
+        seen, usual = (both - measured)[:, held], _lengths(p.rows * found[held][None])
+        noise = tree.ratio(*(tree.length([tree.ratio(a, lengths)]) for a in (seen, usual)))
+        return p._replace(measured=measured, number=p.number + 1, noise=jnp.fmax(p.noise, noise))
 
     zeros, zero = jnp.zeros_like(x), jnp.int32(0)
     first = times(rows, times(problem.H, rows.T))
     goes_on = lambda p: (p.idle < _CHECKS + _LOOKS - 1) & (p.number < _MOST_PASSES)
-    p = lax.while_loop(goes_on, step, _Pass(rows, held, zeros, zeros, first, zero, zero, zeros))
+    start = _Pass(rows, held, zeros, zeros, first, zero, zero, zeros, jnp.asarray(eps, x.dtype))
+    p = lax.while_loop(goes_on, step, start)
 
     change, is_settled = p.measured - jnp.diag(p.bends), place < p.settled
     moved = jnp.maximum(p.moved, abs(jnp.diag(change)))
-    is_steady = moved < _CHANGED * abs(p.bends)
-    is_real = is_settled & (p.bends > 0) & (is_steady | is_steep(p))
+    stays = is_steady(p.bends, moved)
+    is_real = is_settled & (p.bends > 0) & (stays | is_steep(p))
     is_resolved = is_real & (p.errors < _RESOLVED) & (p.number < _MOST_PASSES)
     most = jnp.where(is_settled, 1 + p.errors, abs(p.bends) + floor + (_MARGIN * p.errors) ** 2)
     most = jnp.where(is_resolved, 1, jnp.maximum(most + jnp.nan_to_num(moved), eps**4))
     rows = p.rows / jnp.sqrt(most)[:, None]
     # A curvature far below rounding shows only in exact products. It is real, however unsteady.
     is_faint = is_settled & (eps * _lengths(rows) ** 2 > _ROUNDING**2)
-    is_downward = (p.bends < 0) & is_steep(p) & is_steady
-    return ConjugateBasis(problem, rows, is_resolved, ~(is_real | is_faint), is_downward, change)
+    is_downward = (p.bends < 0) & is_steep(p) & stays
+    is_flat = ~(is_real | is_faint)
+    return ConjugateBasis(problem, rows, is_resolved, is_flat, is_downward, change, p.noise)
 
 
 def _allowed_axes(problem: Scaled) -> tuple[Array, Array]:

@@ -31,6 +31,8 @@ _SINGULAR = 16
 _LEFT_OVER = 100
 # If a second solve corrects the first by this part, about the square of it is still wrong.
 _CORRECTION = 0.1
+# The most runs that free a flat direction of its curved parts.
+_CLEANINGS = 3
 # MINRES needs at most n steps in exact arithmetic, and a few times that when rounded.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 20, 100_000
 # Each sweep of Ruiz's scaling halves the exponents of the rows' sizes. It estimates them from a few
@@ -50,14 +52,35 @@ def solver(
     like, eps = tree.widen(x), max(objective.eps, error)
     if tree.size(like) <= _DENSE_UP_TO[multipliers is not None]:
         return _by_basis(objective, product, x, error)
-    on_free = lambda v: tree.only(free, product(x, tree.only(free, v)))
-    scales = _balanced(on_free, like, multipliers)
-    scaled = lambda v: _times(scales, v)
+    on_free = lambda x, v: tree.only(free, product(x, tree.only(free, v)))
+    scales = _balanced(lambda v: on_free(x, v), like, multipliers)
+    scaled = lambda v: tree.only(free, _times(scales, v))
+    times = lambda v, at=x: scaled(on_free(at, scaled(v)))
 
-    def iterate(b: Vector, _: bool) -> tuple[Vector, Scalar]:
-        times = lambda v: scaled(on_free(scaled(v)))
-        v, is_solved = _twice(times, scaled(tree.only(free, b)), eps)
-        return scaled(v), is_solved
+    def hides_a_curvature() -> Scalar:
+        """Whether a direction that MINRES takes for a symmetry has a curvature after all."""
+        u = [tree.pattern(a, i).astype(a.dtype) for i, a in enumerate(like)]
+        u = tree.only(free, [a * (1 + 0.6j) if jnp.iscomplexobj(a) else a for a in u])
+        z, is_left = _unreached(times, u, eps)
+        # A level valley that is bent has a curvature too, until x lies exactly on its floor.
+        g = scaled(tree.widen(objective.evaluate(x)[1]))
+        newton = scaled(_minres(times, g, conjugate.slight(eps) * tree.length(g), eps)[0])
+        box, jitter = active_set.box_of(objective, x), conjugate.jittered(like, eps)
+
+        def curvature(side: Array) -> Scalar:
+            shift = tree.only(free, tree.add_scaled(tree.scale(abs(side), newton), side, jitter))
+            at, v = clipped(box, tree.add_scaled(x, -1.0, shift)), tree.scale(1 + side / 23, z)
+            return tree.ratio(tree.dot(v, times(v, at)), tree.dot(v, v))
+
+        found = lax.map(curvature, jnp.array([0, 1, -1], tree.scalar_dtype(like)))
+        usual = tree.ratio(tree.length(times(u)), tree.length(u))
+        is_real = abs(found[0]) > conjugate.least_curvature(objective.eps, error) * usual
+        return is_left & is_real & conjugate.is_steady(found[0], abs(found - found[0]).max())
+
+    def iterate(b: Vector, is_tangent: bool) -> tuple[Vector, Scalar]:
+        v, is_solved = _twice(times, scaled(b), eps)
+        # A tangent's right side is slight along a gentle direction, so its loss would go unseen.
+        return scaled(v), is_solved & ~hides_a_curvature() if is_tangent else is_solved
 
     return iterate
 
@@ -163,6 +186,21 @@ def _twice(times: Times, b: Vector, eps: float) -> tuple[Vector, Scalar]:
 
     v, (left, moves) = lax.scan(solve, tree.zeros_like(b), length=2)
     return v, (left[1] <= allowed) & (moves[1] <= _CORRECTION * moves[0])
+
+
+def _unreached(times: Times, u: Vector, eps: float) -> tuple[Vector, Scalar]:
+    """The part of `u`, whose entries are near 1, that MINRES cannot reach, and if there is any."""
+    is_left = lambda z: tree.length(z) > conjugate.slight(eps) ** 2
+
+    def cleaned(carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        z, runs = carry
+        b = times(z)
+        reached = _minres(times, b, _SINGULAR * eps * tree.length(b), eps)[0]
+        return tree.subtract(z, reached), runs + 1
+
+    goes_on = lambda carry: is_left(carry[0]) & (carry[1] < _CLEANINGS)
+    z = lax.while_loop(goes_on, cleaned, (u, jnp.int32(0)))[0]
+    return z, is_left(z)
 
 
 def _minres(times: Times, b: Vector, goal: Scalar, eps: float) -> tuple[Vector, Scalar]:

@@ -1,5 +1,7 @@
 """Derivatives and errors of least squares whose Hessian is beyond the precision to hold."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +54,7 @@ def test_beyond_that_they_are_right_or_not_finite(dtype):
         [
             misses(*problem(seed, part / np.finfo(dtype).eps, dtype))
             for part in (0.003, 0.01, 0.03, 0.1)
-            for seed in range(10)
+            for seed in range(100)
         ]
     )
     is_finite = np.isfinite(found)
@@ -72,15 +74,30 @@ def test_a_column_that_repeats_another_is_a_symmetry(dtype):
         assert np.isnan(sensitivities(A, db, np.eye(5, dtype=dtype)[0])[1]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_an_iterative_solve_that_falls_short_gives_nan(dtype):
     tangent = jax.jit(lambda A, db: jax.jvp(lambda b: solution(A, b), (0 * db,), (db,))[1])
     A, db, _ = problem(1, 30, dtype, (201, 201))
     np.testing.assert_allclose(A @ tangent(A, db), db, atol=1e-2)
-    for condition in 1e3, 1e4, 1e6:
-        A, db, _ = problem(1, condition, dtype, (201, 201))
+    A[:, 0] = 3 * A[:, 1]
+    np.testing.assert_allclose(A @ tangent(A, A[:, 2] + A[:, 1]), A[:, 2] + A[:, 1], atol=1e-3)
+    for seed, condition in itertools.product([0, 1], [1e3, 1e4, 1e6]):
+        A, db, _ = problem(seed, condition, dtype, (201, 201))
         found, exact = tangent(A, db), np.linalg.solve(A.astype(float), db)
         assert not np.linalg.norm(np.asarray(found) - exact) > 0.02 * np.linalg.norm(exact)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_the_rounding_of_long_sums_spoils_no_cotangent_and_is_seen_in_a_tangent(dtype):
+    found = []
+    for seed in range(0, 60, 2):
+        A, _, weights = problem(seed, 3e3, dtype, (30_000, 5))
+        db = np.random.default_rng(seed + 1).normal(size=len(A)).astype(dtype)
+        found.append(misses(A, db, weights))
+    tangents, rest = np.split(np.array(found), [1], axis=1)
+    assert (rest < 0.02).all() and (tangents < 0.02).any() and not (tangents > 0.02).any()
 
 
 @pytest.mark.usefixtures("lenient")
