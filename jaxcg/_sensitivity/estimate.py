@@ -24,8 +24,8 @@ from jaxcg._tracing.domain import Domain
 from jaxcg._tracing.objective import Data
 from jaxcg._tracing.traced import shape_of, trace
 
-# A constraint that misses its limit by this part of the variables' sizes and widths is broken.
-_NEAR = 1e-3
+# A constraint is at its limit within about this part of a standard error, or so many roundings.
+_NEAR, _ROUNDINGS = 1e-3, 8
 # A minimum may lie this many standard errors away.
 _CLOSE = 0.1
 # The most matrices that exist at once, and the memory for them.
@@ -126,22 +126,30 @@ def _estimated(
     multipliers, normals, error = jnp.zeros_like(c), None, error.astype(x.dtype)
     g, H = look(x, multipliers, axes)
     value, is_off = value.astype(x.dtype), jnp.asarray(False)
-    scaled = lambda H: conjugate.Scaled.of(H, normals, free, jnp.maximum(eps, error))
+    scaled = lambda H: conjugate.Scaled.of(
+        lax.stop_gradient(H), normals, free, jnp.maximum(eps, error)
+    )
     if domain is not None:
-        widths = jnp.sqrt(tree.ratio(jnp.minimum(abs(value), 1), abs(jnp.diag(H))))
         J = jax.jacrev(lambda z: terms(z)[1])(x)
-        normals, is_off = _held(domain, c, J, abs(x), jnp.where(free, widths, 0))
+        slope, bend = (jnp.where(free, abs(a), 0) for a in (g, jnp.diag(H)))
+        reaches = _reaches(slope, bend, value, observations is not None)
+        normals, is_off = _held(domain, c, J, x, *reaches)
         problem = scaled(H)
         multipliers = -problem.multipliers(problem.scaled(g))
         g, H = look(x, multipliers, axes)
 
     def products(rows: Array, shift: Array, is_beside: Array) -> Array:
         shift = shift if room is None else jnp.clip(shift, -room / 2, room / 2)
-        return look(jnp.where(is_beside, aside + shift, x), multipliers, rows)[1]
+        at = jnp.where(is_beside, aside + shift, x)
+        return lax.stop_gradient(look(at, multipliers, rows)[1])
 
     problem = scaled(H)
-    basis = conjugate.basis(products, problem, x, g, eps, error)
+    basis = conjugate.basis(products, *lax.stop_gradient((problem, x, g)), eps, error)
     inverse, is_determined = basis.inverse()
+    S = problem.allowed(jnp.where(basis.is_resolved[:, None], basis.rows, 0)) * problem.scale[None]
+    inverse = _differentiable(
+        inverse, S, S @ jnp.where(free[None], look(x, multipliers, S)[1], 0).T
+    )
 
     unit = jnp.ones_like(value)
     if observations is not None:
@@ -161,6 +169,23 @@ def _estimated(
     )
     errors = split(errors, tree.widen(leaves))
     return Estimate(matrix, correlation, errors, leaves, is_no_minimum, is_off)
+
+
+@jax.custom_jvp
+def _differentiable(inverse: Array, S: Array, B: Array) -> Array:
+    """`inverse`, with the derivatives of Sᵀ B⁻¹ S. B is S H Sᵀ, whose value is the identity."""
+    return inverse
+
+
+@_differentiable.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def inverse(S: Array, B: Array) -> Array:
+        return S.T @ jnp.linalg.solve(
+            jnp.eye(len(B), dtype=B.dtype) + (B - lax.stop_gradient(B)), S
+        )
+
+    with full_precision():
+        return _differentiable(*primals), jax.jvp(inverse, primals[1:], tangents[1:])[1]
 
 
 def _narrower(box: Box | None, own: Box | None) -> Box | None:
@@ -184,16 +209,38 @@ def _placed(leaves: Vector, box: Box | None) -> tuple[Array, Array, Array, Array
     return inside, aside, join_mask(box.inside(leaves), leaves), jnp.maximum(join(distance), 0)
 
 
-def _held(domain: Domain, c: Array, J: Array, sizes: Array, widths: Array) -> tuple[Array, Array]:
-    """The Jacobian with only the rows that hold the point, and whether it is off the set."""
-    own, n = domain.lower.size, widths.size
+def _reaches(slope: Array, bend: Array, value: Array, is_squares: bool) -> tuple[Array, Array]:
+    """A move of each variable that hardly changes f, and one that clearly does.
+
+    Both are zero for a variable that f ignores.
+    """
+
+    def changing_by(rise: Any) -> Array:
+        return jnp.where(bend > 0, jnp.sqrt(tree.ratio(rise, bend)), tree.ratio(rise, slope))
+
+    widths = changing_by(jnp.minimum(abs(value), 1))
+    # The harder the slope presses on a constraint, the farther from it a solve may have stopped.
+    pressed = jnp.clip(tree.ratio(slope, bend, jnp.inf), _CLOSE * widths, widths / _CLOSE)
+    # A sum of squares has no unit but its own value.
+    return _NEAR * pressed, changing_by(abs(value) if is_squares else _CLOSE)
+
+
+def _held(
+    domain: Domain, c: Array, J: Array, x: Array, near: Array, far: Array
+) -> tuple[Array, Array]:
+    """The Jacobian with only the rows that hold the point, and whether it is off the set.
+
+    A constraint holds if the `near` moves reach its limit. It is broken if the `far` ones do not.
+    """
+    own, n = domain.lower.size, x.size
     lower, upper = (jnp.pad(a, (0, c.size - own)) for a in (domain.lower, domain.upper))
     gap = jnp.minimum(c - lower, upper - c)
-    is_held = gap <= abs(J) @ (2 * tree.epsilon(c.dtype) ** 0.6 * sizes + _NEAR / 10 * widths)
+    rounding = _ROUNDINGS * tree.epsilon(c.dtype) * (abs(J) @ abs(x) + abs(c))
+    is_held = (gap <= rounding + abs(J) @ near) | (lower == upper)
     # The rows of a manifold form a projection. The long ones span it, and short ones may be noise.
     is_long = jnp.sum(J * J, axis=1) > 1 / (4 * n)
-    is_held = jnp.where(jnp.arange(c.size) < own, is_held | (lower == upper), is_long)
-    is_off = -gap > _NEAR * abs(J) @ (sizes + widths)
+    is_held = jnp.where(jnp.arange(c.size) < own, is_held, is_long)
+    is_off = (-gap > rounding + abs(J) @ far) & (abs(J) @ far > 0)
     return jnp.where(is_held[:, None], J, 0), is_off.any()
 
 
@@ -202,6 +249,7 @@ def _marked(matrix: Array, determined: Array, free: Array) -> tuple[Array, Array
     unknown = jnp.where(free, jnp.inf, jnp.nan).astype(matrix.dtype)
     variances = jnp.where(determined, jnp.diag(matrix), unknown)
     matrix = jnp.where(determined[:, None] & determined[None], matrix, jnp.nan)
-    errors = jnp.sqrt(variances)
+    # The slope of a root at zero would spoil the derivatives of the other errors.
+    errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
     correlation = matrix / errors[:, None] / errors[None]
     return jnp.where(jnp.eye(len(free), dtype=bool), variances[None], matrix), correlation, errors

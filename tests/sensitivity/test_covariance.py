@@ -138,6 +138,32 @@ def test_the_covariance_along_constraints_is_the_multinomial(unit, dtype):
     np.testing.assert_allclose(fit.matrix / np.outer(unit, unit), expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_what_holds_a_point_does_not_depend_on_the_origin(dtype):
+    @jax.jit
+    def errors(origin, limit):
+        fun = lambda x: jnp.sum((x - origin) ** 2) / 2 + 1
+        rule = Constraint(lambda x: x[0] - x[1], upper=limit)
+        return jaxcg.covariance(fun, jnp.full(2, origin), constraints=rule).errors
+
+    for origin in 0.0, 1e2, 1e4:
+        for limit, expected in (0.1, 1), (0.0, 0.5**0.5), (-2.0, np.nan):
+            np.testing.assert_allclose(errors(origin, limit), [expected] * 2, 1e-5)
+
+
+def test_errors_have_derivatives():
+    """On a circle of radius r, the pull k gives the angle a variance of 1 / k r."""
+
+    def errors(k, r):
+        fun = lambda x: -k * x[0] + k**2 * x[2] ** 2 / 2
+        rule = Constraint(lambda x: x[0] ** 2 + x[1] ** 2, r**2, r**2)
+        return jaxcg.covariance(fun, jnp.array([r, 0, 0]), constraints=rule).errors[1:]
+
+    closed = lambda k, r: jnp.array([(r / k) ** 0.5, 1 / k])
+    ours, exact = (jax.jit(jax.jacrev(f, (0, 1)))(3.0, 2.0) for f in (errors, closed))
+    np.testing.assert_allclose(ours, exact, atol=1e-10)
+
+
 def test_a_manifold_lends_its_curvature_and_holds_its_bounds(dtype):
     def fun(p):
         return multinomial(p["shares"][:3]) - 50 * p["axis"] @ np.array([0.6, 0.8, 0]) + p["c"] ** 2
