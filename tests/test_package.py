@@ -46,7 +46,7 @@ LAYERS = {
         "_solver",
         "transforms _tracing",
         "_stored _sensitivity",
-        "_constrained",
+        "_constrained _sampling",
         "_drivers",
         "_api",
         "scipy typing",

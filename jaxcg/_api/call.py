@@ -10,15 +10,19 @@ from jax.sharding import AxisType
 from jaxcg._api.options import Options
 from jaxcg._base import bounds, tree
 from jaxcg._base.tree import PyTree, Vector
-from jaxcg._drivers import lanes, transformed
+from jaxcg._drivers import lanes, transformed, watch
 from jaxcg._drivers.problem import TracedProblem
+from jaxcg._sampling import reading
+from jaxcg._sampling.reading import Pieces
+from jaxcg._solver import messages
+from jaxcg._solver.causes import Cause
 from jaxcg._solver.result import Result
 from jaxcg._stored import state as saved
 from jaxcg._tracing import constraints as domains
 from jaxcg._tracing import method, objective, preconditioner
 from jaxcg._tracing.arguments import Arguments
 from jaxcg._tracing.module_state import Writes
-from jaxcg._tracing.objective import Data, Objective, Python
+from jaxcg._tracing.objective import Data, Objective, Python, TracedFun
 from jaxcg._tracing.variables import Layout
 from jaxcg.precondition import _choice
 
@@ -37,25 +41,33 @@ class Call:
     matrix_bytes: int
     # What a traced objective writes into the state of a module.
     writes: Writes | None
+    # The user's function, if it is not traced.
+    python: Python | None
 
     def settled(self, x: Vector, data: Data) -> list[Any]:
         """The arrays of `x0` that are not variables, as they go with the answer `x`."""
         if self.writes is not None:
             return Writes.settled(*transformed.constant((self.writes, x, data)))
-        function = self.differentiable.function
-        return function.settled(x, data) if self.changes_state else data[0]
+        return self.python.settled(x, data) if self.python and self.python.writes else data[0]
 
     @property
     def changes_state(self) -> bool:
-        function = self.differentiable.function
-        return function.writes if isinstance(function, Python) else self.writes is not None
+        return self.python.writes if self.python else self.writes is not None
+
+    def check(self, result: Result) -> Result:
+        """Raise for bad input that only a plain call's solve could find."""
+        if self.problem.training is not None and self.problem.training.checks:
+            assert result.details is not None
+            if (jax.device_get(result.details.cause) == Cause.NOT_A_MEAN).any():
+                raise ValueError(messages.text(Cause.NOT_A_MEAN))
+        return result
 
     def rebuilt(self, result: Result, fixed: list[Any]) -> Result:
         """`result` with its lists of arrays in the user's structures."""
         if (domain := self.differentiable.domain) is not None:
             result = replace(result, multipliers=domain.by_constraint(result.multipliers.entries))
         x, jac = self.layout.build(result.x, fixed), self.layout.build_gradient(result.jac)
-        structure = self.aux_structure or self.differentiable.function.aux_structure
+        structure = self.python.aux_structure if self.python else self.aux_structure
         return replace(result, x=x, jac=jac, aux=structure.unflatten(result.aux))
 
 
@@ -74,11 +86,14 @@ def read(
     A `python` objective takes the place of a traced one. If the call resumes a `stored` state,
     `auto` keeps the choice that made it.
     """
-    if python is None:
-        reading = objective.read(options.has_aux, layout, args, *shapes)
-    else:
-        reading = objective.untraced(python, options.jac, *shapes), None, None
-    differentiable, aux_structure, writes = reading
+
+    def traced(x: Vector, data: Data) -> TracedFun:
+        if python is None:
+            return objective.read(options.has_aux, layout, args, x, data)
+        return TracedFun(objective.untraced(python, options.jac, x, data), None, None)
+
+    pieces = None if options.data is None else Pieces(traced, args, shapes, options.chunk_size)
+    differentiable, aux_structure, writes = traced(*shapes) if pieces is None else pieces.whole()
     box = bounds.read(
         options.bounds, layout.structure, layout.are_variables, shapes[0], options.problems
     )
@@ -107,11 +122,13 @@ def read(
         )
     settled = differentiable.settled(*shapes, traced_method.reads_hessian)
     settled = replace(settled, domain=domain and domain.final(*shapes))
-    is_auto = options.choice.is_open
+    settings = None if options.jit and python is None else watch.as_called
+    validation = reading.validation(options.validation, layout, args, shapes, settings)
+    is_auto, training = options.choice.is_open, reading.functions(pieces, size, *validation)
     problem = TracedProblem(
-        given[0], settled, traced_method, limits, options.rows, is_auto, not has_gtol
+        given[0], settled, traced_method, limits, options.rows, is_auto, not has_gtol, training
     )
-    return Call(problem, differentiable, layout, aux_structure, matrix_bytes, writes)
+    return Call(problem, differentiable, layout, aux_structure, matrix_bytes, writes, python)
 
 
 def mesh_of(arrays: PyTree) -> contextlib.AbstractContextManager[Any]:

@@ -22,7 +22,7 @@ from jaxcg._drivers.bars import SolveBar
 from jaxcg._drivers.callback import Callback
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.watch import Watch
-from jaxcg._sensitivity import derivatives
+from jaxcg._sampling import derivatives
 from jaxcg._solver.loop import Carry
 from jaxcg._solver.result import Iterate, Result, Status
 from jaxcg._stored import state as saved
@@ -57,6 +57,9 @@ def minimize(
     has_aux: bool = False,
     jac: Callable[..., PyTree] | bool | None = None,
     jit: bool = True,
+    data: PyTree = None,
+    chunk_size: int | None = None,
+    validation: Callable[..., ArrayLike] | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -99,6 +102,13 @@ def minimize(
             By default the gradient comes from JAX.
         jit: `False` to run `fun` and `jac` as ordinary Python, which is never traced. They get
             `args` unchanged. It needs a plain call.
+        data: a pytree of arrays whose first axis is the rows. `fun` and `jac` are then called as
+            `fun(x, rows, *args)`. The solve begins on growing samples of the rows, and its answer
+            is that of all of them. `nfev` and `maxfev` count passes over the rows.
+        chunk_size: how many rows of `data` to evaluate at a time, which bounds the memory.
+            `fun` must then be a mean over its rows, plus terms that need none.
+        validation: a function `validation(x, *args)`, such as the loss on held-out rows. The
+            solve stops once that has long ceased to fall, and returns the point where it was least.
         callback: a Python function, called on the host with an `Iterate` after each
             iteration. It stops the solve by returning `True` or raising `StopIteration`.
         history: `True` to record a `History`, or the number of iterations to record.
@@ -134,6 +144,9 @@ def minimize(
         has_aux=has_aux,
         jac=jac,
         jit=jit,
+        data=data,
+        chunk_size=chunk_size,
+        validation=validation,
         callback=callback,
         history=history,
         progress=progress,
@@ -141,7 +154,7 @@ def minimize(
         options=options,
     )
     layout, x, fixed = variables.split(x0)
-    arguments = Arguments((checked.fun, checked.jac, checked.args))
+    arguments = Arguments((checked.fun, checked.jac, checked.args), checked.data)
     given, is_whole = (x, (fixed, arguments.arrays)), parsing.is_transformed(checked)
     label = saved.Label.of(checked.choice.name, layout.names())
     stored = None if resume is None else saved.opened(resume, label)
@@ -159,8 +172,9 @@ def minimize(
             job = replace(job, problem=call.problem.reporting(told, bar))
             result = transformed.run(job, call.differentiable, Partial(derivatives.attach))
             return rebuilt(result)
-        watching = Watch(checked.maxtime, told, bar)
+        watching = Watch(checked.maxtime, told, bar, checked.data is not None)
         result = watching.over(lambda: rebuilt(_plain(job, watching)))
+    call.check(result)
     if _checks_numbers() and int(result.status) == Status.NOT_FINITE:
         # The solver hides NaN from JAX's checks. This call lets them find the user's own.
         call.problem.objective.evaluate(call.problem.machine().start(call.problem.start)[0].x)
@@ -178,7 +192,7 @@ def _plain(job: "_Solve", watching: Watch) -> Result:
 
 
 def _checksum(problem: TracedProblem, place: programs.Place) -> Any:
-    return jax.device_get(checksum.of(place.read(problem.objective.identity)))
+    return jax.device_get(checksum.of(place.read(problem.identity)))
 
 
 @jax.tree_util.register_dataclass
@@ -205,7 +219,7 @@ class _Solve:
         states = machine.start(self.problem.start)
         if self.resume is None:
             return machine.begin(*states)
-        has_changed = saved.has_changed(self.resume, checksum.of(objective.identity))
+        has_changed = saved.has_changed(self.resume, checksum.of(self.problem.identity))
         return machine.resume(*saved.unpack(self.resume, states, objective.stacking), has_changed)
 
     def advance(self, carry: Carry, trips: Scalar | None, halt: Any) -> Carry:
@@ -218,7 +232,7 @@ class _Solve:
         return self.problem.machine().finish(carry)
 
     def with_state(self, result: Result, carry: Carry) -> Result:
-        mark = jnp.asarray(checksum.of(self.problem.objective.identity))
+        mark = jnp.asarray(checksum.of(self.problem.identity))
         return replace(result, state=self.packed(carry.states, mark))
 
     def packed(self, states: saved.States, mark: Any) -> PyTree:
@@ -227,7 +241,10 @@ class _Solve:
 
     def shown(self, carry: Carry) -> tuple[Any, ...]:
         state = carry.state
-        return state.nit, getattr(state.aux, "f", state.f), state.g_norm
+        shown = state.nit, getattr(state.aux, "f", state.f), state.g_norm
+        if (functions := self.problem.training) is None or functions.total is None:
+            return shown
+        return *shown, functions.total // jax.device_get(carry.states[-1].passes).calls_per_pass
 
     def call_at(self, result: Result) -> None:
         self.problem.objective.call_at(result.x)

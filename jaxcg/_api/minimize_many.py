@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcg._api import call as calls
 from jaxcg._api import options as parsing
+from jaxcg._base import _xla as xla
 from jaxcg._base import checks
 from jaxcg._base._xla import internals
 from jaxcg._base.bounds import Bounds
@@ -53,6 +54,9 @@ def minimize_many(
     has_aux: bool = False,
     jac: Callable[..., PyTree] | bool | None = None,
     jit: bool = True,
+    data: PyTree = None,
+    chunk_size: int | None = None,
+    validation: Callable[..., ArrayLike] | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -74,8 +78,8 @@ def minimize_many(
             would exceed 1 GiB.
 
     The other options are those of `minimize`. `gtol`, `ftol`, `maxiter` and `maxfev` may have
-    an entry per problem. So may a bound, along a first axis that its variable lacks. There is
-    no `resume`, since finished problems' states are dropped.
+    an entry per problem. So may a bound, along a first axis that its variable lacks. All
+    problems share `data`. There is no `resume`, since finished problems' states are dropped.
 
     Returns:
         A `Result` whose fields have a leading axis of problems.
@@ -113,6 +117,9 @@ def minimize_many(
         has_aux=has_aux,
         jac=jac,
         jit=jit,
+        data=data,
+        chunk_size=chunk_size,
+        validation=validation,
         callback=callback,
         history=history,
         progress=progress,
@@ -120,8 +127,9 @@ def minimize_many(
         options=options,
     )
     layout, x, fixed = variables.split(x0s, "x0s")
-    arguments = Arguments((checked.fun, checked.jac, checked.args))
-    # `fun` and `jac` come first, and their own arrays are shared.
+    arguments = Arguments((checked.fun, checked.jac, checked.args), checked.data)
+    # `fun` and `jac` come first, and `data` last. Their arrays are shared.
+    in_args += (False,) * arguments.row_arrays
     in_args = (False,) * (len(arguments.traced) - len(in_args)) + in_args
     batched = Batched(
         tuple(layout.variables_only(in_x)),
@@ -140,13 +148,16 @@ def minimize_many(
             shapes = axes.of_one_problem(arrays, batched.of_arrays(), names)
             call = calls.read(checked, layout, arguments, arrays, shapes, not is_whole, python)
         batched = batched.with_bounds(call.problem.objective.box, shapes[0])
+        if call.problem.has_samples and xla.is_for_a_cpu():
+            # Beside a problem that has all the rows, one on a sample would cost as much.
+            in_flight = in_flight or 1
         job = Solves(call.problem, batched, count, in_flight, mesh, names)
         rebuilt = lambda result: call.rebuilt(result, _fixed(call, job, result.x, arrays[1]))
         if is_whole:
             job = replace(job, problem=call.problem.reporting(shown, bar))
             return rebuilt(transformed.run(job, call.differentiable, Attach(batched)))
-        watching = watch.Watch(checked.maxtime, shown, None)
-        return watching.over(lambda: rebuilt(plain.solve(job, watching, bar)))
+        watching = watch.Watch(checked.maxtime, shown, None, checked.data is not None)
+        return call.check(watching.over(lambda: rebuilt(plain.solve(job, watching, bar))))
 
 
 def _fixed(call: calls.Call, job: Solves, x: Vector, data: Data) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcg import precondition, search
 from jaxcg._base import checks
 from jaxcg._base._xla import internals
+from jaxcg._sampling import rows
 from jaxcg._solver.ending import LARGEST_COUNT, Limits
 from jaxcg._tracing.arguments import as_tuple
 from jaxcg.methods import Choice
@@ -24,6 +25,7 @@ _DEFAULTS |= dict.fromkeys(("has_aux", "history", "progress"), False)
 _DEFAULTS |= dict.fromkeys(("line_search", "restart", "preconditioner", "jac", "callback"))
 _DEFAULTS |= dict.fromkeys(("bounds", "constraints", "manifold", "tol", "options"))
 _DEFAULTS |= dict.fromkeys(("gtol", "ftol", "maxiter", "maxfev", "maxtime"))
+_DEFAULTS |= dict.fromkeys(("data", "chunk_size", "validation"))
 
 # SciPy's options, with the arguments that they stand for.
 _SCIPY = {
@@ -62,6 +64,9 @@ class Options(NamedTuple):
     bounds: Any
     constraints: Any
     manifold: Any
+    data: Any
+    chunk_size: int | None
+    validation: Any
     choice: Choice
     limits: Limits
     # Seconds, which only the host can count.
@@ -82,6 +87,8 @@ def checked(fun: Any, problems: int | None = None, **named: Any) -> Options:
     checks.flag("jit", given["jit"])
     checks.flag("progress", given["progress"])
     checks.optional(checks.function)("callback", given["callback"])
+    checks.optional(checks.function)("validation", given["validation"])
+    _check_rows(given["data"], given["chunk_size"])
     return Options(
         given["fun"],
         _jac(given["jac"]),
@@ -91,6 +98,9 @@ def checked(fun: Any, problems: int | None = None, **named: Any) -> Options:
         given["bounds"],
         given["constraints"],
         given["manifold"],
+        given["data"],
+        given["chunk_size"] and int(given["chunk_size"]),
+        given["validation"],
         Choice(given["method"], given["line_search"], given["restart"], given["preconditioner"]),
         _limits(given["gtol"], given["ftol"], given["maxiter"], given["maxfev"], problems),
         _maxtime(given["maxtime"]),
@@ -157,6 +167,17 @@ def _without_scipys(given: dict[str, Any]) -> dict[str, Any]:
             checks.optional(checks.nonnegative)("tol", given["tol"])
         given["gtol"] = given["tol"]
     return given
+
+
+def _check_rows(data: Any, chunk_size: Any) -> None:
+    checks.optional(checks.count(1))("chunk_size", chunk_size)
+    if data is not None:
+        rows.check(data)
+    elif chunk_size is not None:
+        raise ValueError(
+            "chunk_size needs data, whose rows it takes so many at a time. Pass the arrays as "
+            "data, and write fun(x, rows, *args)."
+        )
 
 
 def _jac(jac: Any) -> Any:

@@ -63,8 +63,9 @@ class SolveBar(Bar):
         return {"bar_format": "iteration {n} [{elapsed}{postfix}]"}
 
     def _describe(self, done: np.ndarray, *shown: np.ndarray) -> tuple[int, str]:
-        nit, f, g_norm = (a if done.all() else a[~done] for a in shown)
+        nit, f, g_norm, *rows = (a if done.all() else a[~done] for a in shown)
         text = f"f={np.max(f):.8g}, |g|={np.max(g_norm):.2e}"
+        text += "".join(f", {np.min(count):,} rows" for count in rows)
         return int(np.max(nit)), text + (f", {done.sum()}/{done.size} done" if done.ndim else "")
 
 

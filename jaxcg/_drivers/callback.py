@@ -15,11 +15,11 @@ class Callback:
     def __init__(self, function: Callable[..., Any], layout: Layout) -> None:
         self._function, self._layout = function, layout
 
-    def stops(self, x: Any, fixed: Any, f: Any, jac: Any, nit: Any, nfev: Any) -> bool:
+    def stops(self, x: Any, fixed: Any, f: Any, jac: Any, *counts: Any) -> bool:
         """Show it an iterate, and say whether it asks to stop."""
         x, jac = self._layout.build(x, fixed), self._layout.build_gradient(jac)
         try:
-            answer = self._function(Iterate(x, float(f), jac, int(nit), int(nfev)))
+            answer = self._function(Iterate(x, float(f), jac, *map(int, counts)))
         except StopIteration:
             return True
         except (TypeError, ValueError, AttributeError) as error:

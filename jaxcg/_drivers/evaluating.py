@@ -52,6 +52,10 @@ class Compiled:
         if self.programs.once is not None:
             self.inputs = self.programs.once(self.inputs)
 
+    def wait(self) -> None:
+        """Until it is compiled."""
+        assert self.programs.each.run
+
     def __call__(self, point: Vector) -> Evaluation:
         return self.programs.each.run(self.inputs, point)
 

@@ -97,7 +97,10 @@ class HeldLoop:
         return lax.cond(_has_ended(outer), self._after_a_round, lambda same: same, outer)
 
     def reported(self, outer: HeldCarry) -> HeldCarry:
-        state = outer.state._replace(f=self.holder.own(outer.state.aux)[0])
+        state = outer.state
+        state = state._replace(
+            f=self.holder.shown(outer.plan, state.x, state.f, state.aux, np.True_)[1]
+        )
         record = self._round(outer).monitor.report(outer.record, state, outer.done)
         return outer._replace(inner=outer.inner._replace(record=record))
 
@@ -119,6 +122,10 @@ class HeldLoop:
 
         return replace(solver, monitor=replace(solver.monitor, shown=shown))
 
+    def _count(self, plan: PyTree, nfev: Scalar) -> Scalar:
+        """The solver's count of calls when the round of this plan begins."""
+        return nfev
+
     def _after_a_round(self, outer: HeldCarry) -> HeldCarry:
         holder, inner = self.holder, outer.inner
         end, nfev = inner.reported, inner.first_nfev + inner.calls
@@ -126,7 +133,7 @@ class HeldLoop:
         how = inner.cause, inner.state.nit > inner.first_nit, nfev - outer.first_nfev
         plan, cause, z, leaps = holder.following(outer.plan, measured, *how)
         reuses = ~leaps & holder.can_reuse
-        state = for_next_round(inner.state, z, nfev - reuses.astype(jnp.int32))
+        state = for_next_round(inner.state, z, self._count(plan, nfev) - reuses.astype(jnp.int32))
         begun = self._solver(plan).renew(state, ~leaps, inner.record)
         begun = begun._replace(state=begun.state._replace(aux=end.aux))
         outer = outer._replace(plan=plan)

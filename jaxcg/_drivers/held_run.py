@@ -21,7 +21,7 @@ from jaxcg._solver.stopping.state import StoppingState
 from jaxcg._stored import state as saved
 
 # An infinite limit times zero, and the like, are never used.
-_quietly = np.errstate(all="ignore")
+quietly = np.errstate(all="ignore")
 
 
 class HeldRun:
@@ -50,12 +50,14 @@ class HeldRun:
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._holder.seen_like(aux))
         return *self._run.blank(zeros), self.plan
 
-    @_quietly
+    @quietly
     def resume(self, state: State, stopping: StoppingState, plan: PyTree, has_changed: Any) -> None:
         plan, z, *self._first = jax.device_get((plan, state.x, state.nit, state.nfev))
         self.plan = self._holder.reopened(plan, z, np.bool_(has_changed))
         self._run.pose(self._round(*self._first))
         self._run.resume(state, stopping, has_changed)
+        if self._problem.rows:
+            self._values[self.summary.nit] = self._row()
 
     def ask(self) -> Vector | None:
         while self._cause == RUNNING and self.summary.stage >= Stage.LAND:
@@ -64,8 +66,7 @@ class HeldRun:
 
     def evaluated(self, evaluate: Callable[[Vector], Evaluation]) -> Evaluation:
         def own(x: Vector) -> Evaluation:
-            f, g, aux = evaluate(self._run.point if x is z else self.padding.padded(x))
-            return f, self.padding.trimmed(self.place.read(g)), aux
+            return self._unpadded(evaluate(self._run.point if x is z else self.padding.padded(x)))
 
         return self._evaluated(z := self._z(), own)
 
@@ -74,7 +75,7 @@ class HeldRun:
         run.tell(f, g, seen)
         now = run.summary
         if self._problem.rows and now.iterate == now.call - 1:
-            self._values[now.nit] = self.iterate().f
+            self._values[now.nit] = self._row()
         if now.nit > nit and now.exact and now.stage == Stage.ITERATING:
             with np.errstate(all="ignore"):
                 cut = self._holder.cut(self.plan, jax.device_get(seen))
@@ -91,14 +92,27 @@ class HeldRun:
         x, f = jax.device_get(shown)
         return state._replace(x=x, f=np.asarray(f))
 
-    @_quietly
+    @quietly
     def finish(self) -> tuple[Result, saved.States]:
         result, states = self._run.finish()
         result = self.place.read(result)
         if (history := jax.device_get(result.history)) is not None:
-            fun = np.array([self._values[nit] for nit in history.nit.tolist()], history.fun.dtype)
-            result = replace(result, history=history._replace(fun=fun))
+            rows = [self._values[nit] for nit in history.nit.tolist()]
+            columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+            columns["fun"] = columns["fun"].astype(history.fun.dtype)
+            result = replace(result, history=history._replace(**columns))
         return self._holder.result(self.plan, result, self._cause), (*states, self.plan)
+
+    def _unpadded(self, evaluation: Evaluation) -> Evaluation:
+        return evaluation[0], self.padding.trimmed(self.place.read(evaluation[1])), evaluation[2]
+
+    def _row(self) -> dict[str, Any]:
+        """The columns of the history that the solver does not know, where it stands now."""
+        return {"fun": self.iterate().f}
+
+    def _count(self, nfev: Any) -> Any:
+        """The solver's count of calls when the round of the present plan begins."""
+        return nfev
 
     def _z(self) -> Vector:
         return self.padding.trimmed(self.place.read(self._run.point))
@@ -122,7 +136,7 @@ class HeldRun:
         with np.errstate(all="ignore"):
             self.plan, self._cause, z, leaps = holder.following(self.plan, *how)
         if self._cause == RUNNING:
-            reuses = holder.can_reuse and not leaps
+            reuses, nfev = holder.can_reuse and not leaps, self._count(nfev)
             self._run.pose(self._round(nit, nfev - reuses))
             self._run.renew(z, np.int32(nfev - reuses), leaps)
             if reuses:

@@ -13,6 +13,10 @@ from jaxcg._base.tree import Vector
 from jaxcg._constrained.rounds import Rounds
 from jaxcg._drivers.held_loop import HeldLoop
 from jaxcg._drivers.holder import Holder
+from jaxcg._drivers.training_loop import TrainingLoop
+from jaxcg._sampling.reading import Functions
+from jaxcg._sampling.single import SingleRound
+from jaxcg._sampling.training import Training
 from jaxcg._solver import messages
 from jaxcg._solver.descent.stepping import Parts
 from jaxcg._solver.ending import LARGEST_COUNT, Limits
@@ -40,6 +44,8 @@ class TracedProblem:
     is_auto: bool = static()
     # Whether the default test is on, beside any tolerances.
     examines: bool = static()
+    # With `data` or `validation`, what the solve calls besides the objective.
+    training: Functions | None = None
     # Host functions, for a solve under a transformation.
     callback: Any = None
     bar: Any = None
@@ -54,6 +60,15 @@ class TracedProblem:
     def is_tiny(self) -> bool:
         work = self.objective.work + _PASSES * tree.size(self.x) ** 2
         return not self.objective.has_loops and work < _TINY
+
+    @property
+    def has_samples(self) -> bool:
+        return self.training is not None and bool(self.training.samples)
+
+    @property
+    def identity(self) -> Any:
+        """All that a stored state depends on."""
+        return self.objective.identity, self.training and self.training.identity
 
     def reporting(self, callback: Any, bar: Any) -> "TracedProblem":
         return replace(self, callback=callback and callback.on_host(), bar=bar and bar.on_host())
@@ -70,21 +85,27 @@ class TracedProblem:
         flags = [np.True_ if flag is None else flag for flag in self.limits[4:]]
         gtol = tree.library(gtol).asarray(gtol, float)
         limits = Limits(gtol, self.limits.ftol, self.limits.maxiter, maxfev, *flags)
-        return replace(self, objective=replace(objective, aux_shapes=numbered), limits=limits)
+        objective = replace(objective, aux_shapes=numbered)
+        return replace(self, objective=objective, limits=limits, training=None)
 
     @property
     def holder(self) -> Holder | None:
         """The machine that holds the solver, if one plain solve is not enough."""
-        if self.objective.domain is None:
-            return None
-        return Rounds(self.objective, self.x, self.limits, self.method.reads_hessian)
+        objective, rounds = self.objective, None
+        if objective.domain is not None:
+            rounds = Rounds(objective, self.x, self.limits, self.method.reads_hessian)
+        if self.training is None:
+            return rounds
+        held = rounds or SingleRound(objective, self.limits)
+        return Training(held, self.training, objective, self.x, self.limits)
 
     def machine(self, copies: tuple[str, ...] = ()) -> Any:
         """What a `while_loop` runs. Along the mesh axes `copies`, several devices run the same."""
         if (holder := self.holder) is None:
             return self.loop(copies)
         posed = lambda objective, limits: replace(self, objective=objective, limits=limits)
-        return HeldLoop(holder, lambda objective, limits: posed(objective, limits).loop(copies))
+        kind: Any = HeldLoop if self.training is None else TrainingLoop
+        return kind(holder, lambda objective, limits: posed(objective, limits).loop(copies))
 
     def loop(self, copies: tuple[str, ...] = ()) -> Loop:
         objective, box, limits = self.objective, self.objective.box, self.limits

@@ -14,6 +14,7 @@ from jaxcg._drivers.held_run import HeldRun
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
 from jaxcg._drivers.python_run import PythonRun
+from jaxcg._drivers.training_run import TrainingRun
 from jaxcg._drivers.watch import Watch
 from jaxcg._solver import resuming
 from jaxcg._solver.causes import Cause
@@ -39,6 +40,9 @@ def solve(
     if objective.is_python:
         run, evaluate = _opened_in_python(problem, place, stored)
     else:
+        if problem.training is not None:
+            # Several programs read the data, and each would make its own copy.
+            problem = replace(problem, objective=replace(objective, data=place.put(objective.data)))
         run = begun(problem, place)
         evaluate = evaluator(problem, run)
         if stored is None:
@@ -55,7 +59,7 @@ def begun(problem: TracedProblem, place: Place, least: int = 0) -> Any:
     """A small problem is padded to at `least` this length."""
     if (holder := problem.holder) is None:
         return PythonRun(problem, place, least)
-    return HeldRun(holder, problem, place, least)
+    return (HeldRun if problem.training is None else TrainingRun)(holder, problem, place, least)
 
 
 def drive(
@@ -131,11 +135,13 @@ def _drive_watched(run: Any, evaluate: Any, watch: Watch, problem: TracedProblem
 
     def look(has_moved: bool) -> Cause:
         cause = watch.halt
+        if problem.has_samples:
+            run.is_late = watch.is_late
         if watch.callback and has_moved:
             at = run.iterate()
             jac = tree.cast_like(tree.conj(tree.scale(at.unit, at.g)), at.x)
             x, jac = (stacking.unstack(list(map(np.array, v))) for v in (at.x, jac))
-            if watch.stops(x, jax.device_get(fixed), at.f, jac, at.nit, at.nfev):
+            if watch.stops(x, jax.device_get(fixed), at.f, jac, at.nit, at.nfev, *at.in_use):
                 cause = Cause.STOPPED
         if watch.bar and watch.bar.is_due:
             _show(watch.bar, run, False)
@@ -148,4 +154,4 @@ def _drive_watched(run: Any, evaluate: Any, watch: Watch, problem: TracedProblem
 
 def _show(bar: Any, run: Any, is_done: bool) -> None:
     at = run.iterate()
-    bar.show(is_done, at.nit, at.f, at.g_norm)
+    bar.show(is_done, at.nit, at.f, at.g_norm, *at.in_use)

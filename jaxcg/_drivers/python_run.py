@@ -48,6 +48,8 @@ class Shown(NamedTuple):
     nit: Any
     nfev: Any
     drift: Any
+    # With `data`, the number of rows in use.
+    in_use: tuple[Any, ...] = ()
 
 
 class PythonRun:
@@ -106,7 +108,7 @@ class PythonRun:
         """Where the descent stands, without padding."""
         state = self.carry().state
         vectors = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
-        return jax.device_get(Shown(*vectors, *(getattr(state, a) for a in Shown._fields[2:])))
+        return jax.device_get(Shown(*vectors, *(getattr(state, a) for a in Shown._fields[2:-1])))
 
     def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
         """Give the evaluation at `point`."""

@@ -94,7 +94,7 @@ class Sliced:
         trips, fresh = self._trips if is_known else 1, True
         seconds = _SECONDS if show is None else bars.INTERVAL
         while True:
-            control, start = np.array([fresh, trips, watch.halt], np.int32), time.perf_counter()
+            control, start = np.array([fresh, trips, watch.signal], np.int32), time.perf_counter()
             small, large, rest, done = self._compiled(inputs, small, large, control)
             if show is not None:
                 show(bool(done), *job.shown(self._carried(small, large)[0]))

@@ -14,6 +14,7 @@ import jax
 from jaxcg._base._xla import internals
 from jaxcg._drivers.bars import Bar
 from jaxcg._drivers.callback import Callback
+from jaxcg._drivers.training_loop import LATE
 from jaxcg._solver.causes import Cause
 from jaxcg._solver.result import Result
 
@@ -25,6 +26,8 @@ _SOLVERS_SETTINGS = (
     ("jax_transfer_guard_device_to_host", jax.transfer_guard_device_to_host, "allow"),
     ("jax_transfer_guard_device_to_device", jax.transfer_guard_device_to_device, "allow"),
 )
+# The part of `maxtime` that samples leave for all the rows.
+_FOR_ALL_ROWS = 0.3
 
 
 def unchecked() -> contextlib.AbstractContextManager[Any]:
@@ -45,7 +48,10 @@ def as_called(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Watch:
-    def __init__(self, maxtime: float | None, callback: Callback | None, bar: Bar | None) -> None:
+    def __init__(
+        self, maxtime: float | None, callback: Callback | None, bar: Bar | None, has_rows: bool
+    ) -> None:
+        self._has_rows = has_rows
         self.maxtime, self.bar = math.inf if maxtime is None else maxtime, bar
         self.callback = callback and as_called(callback.stops)
         # Ctrl-C or the callback's exception, which waits until the solve can hand over its work.
@@ -61,6 +67,18 @@ class Watch:
         if self.error:
             return Cause.STOPPED
         return Cause.MAX_TIME if self.deadline <= time.perf_counter() else Cause.NONE
+
+    @property
+    def is_late(self) -> bool:
+        """Whether samples of the rows have had their part of the time."""
+        left = self.deadline - time.perf_counter()
+        return self._has_rows and left < _FOR_ALL_ROWS * self.maxtime
+
+    @property
+    def signal(self) -> int:
+        """What a compiled loop is told: a cause to stop for, or that it is late."""
+        halt = self.halt
+        return int(LATE) if halt == Cause.NONE and self.is_late else halt
 
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:

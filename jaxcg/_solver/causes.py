@@ -11,6 +11,7 @@ class Cause(enum.IntEnum):
     GTOL = 1
     FTOL = 2
     FEASIBLE_MINIMUM = 3
+    VALIDATED = 4
     MAX_ITERATIONS = 10
     MAX_EVALUATIONS = 20
     NOISE = 30
@@ -25,6 +26,8 @@ class Cause(enum.IntEnum):
     NOT_FINITE = 40
     LIMITS_CROSS = 41
     CONSTRAINT_NOT_FINITE = 42
+    NOT_A_MEAN = 43
+    VALIDATION_NOT_FINITE = 44
     ENDLESS_FALL = 50
     AT_INFINITY = 51
     FUNNEL = 52

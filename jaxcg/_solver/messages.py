@@ -21,6 +21,14 @@ _TEXTS = {
     Cause.GTOL: "Converged.",
     Cause.FTOL: "Converged. The fall still to come is estimated to be within ftol.",
     Cause.FEASIBLE_MINIMUM: "Converged. The constraints are met.",
+    Cause.VALIDATED: "Stopped early. x is the point on the way at which validation was least.",
+    Cause.VALIDATION_NOT_FINITE: "validation was NaN or inf at every point on the way.",
+    Cause.NOT_A_MEAN: (
+        "With chunk_size, fun must be a mean over its rows, plus terms that need none. But its "
+        "value on some rows is not the mean of its values on parts of them, or the same holds "
+        "for aux. A sum, a root of a mean, weights divided by their sum and BatchNorm in training "
+        "all do that. Write fun as a mean, or leave chunk_size out."
+    ),
     Cause.INFEASIBLE: (
         "The constraints could not be met: no point near x violates them less. Check that they "
         "agree with each other and with the bounds, or start nearer to a point that meets them."
@@ -139,6 +147,10 @@ def of(details: Details, x: PyTree, jac: PyTree, fun: Any, multipliers: Any) -> 
         if cause in _HELPED_BY_DIGITS and is_coarse:
             texts[i] += " Rounding can cause this at your precision: try float64."
     return texts[()]
+
+
+def text(cause: Cause) -> str:
+    return _TEXTS[cause]
 
 
 def choice(details: Details) -> str | None:

@@ -34,6 +34,7 @@ class Iterate(NamedTuple):
     """What a callback sees after an iteration, as NumPy values.
 
     `fun` and `jac` may be interpolated, where the objective is quadratic along the step.
+    With `data`, they are those of the `rows` in use.
     """
 
     x: PyTree
@@ -41,6 +42,7 @@ class Iterate(NamedTuple):
     jac: PyTree
     nit: int
     nfev: int
+    rows: int | None = None
 
 
 class History(NamedTuple):
@@ -57,6 +59,8 @@ class History(NamedTuple):
         gg, gd, dd: g·g, g·d and d·d, in the preconditioner's metric.
         unit: 1, unless the gradient is too large or small to square. `step`, `gg`, `gd`
             and `dd` are those of the objective divided by it.
+        rows: with `data`, how many rows were in use. The other columns are those of these rows.
+        validation: with `validation`, its value.
     """
 
     nit: Array
@@ -70,11 +74,13 @@ class History(NamedTuple):
     gd: Array
     dd: Array
     unit: Array
+    rows: Array | None = None
+    validation: Array | None = None
 
     def trimmed(self) -> "History":
         """The history without its repeated rows. For use outside `jit`."""
         rows = int(np.max(self.nit)) + 1
-        return History(*(column[..., :rows] for column in self))
+        return jax.tree.map(lambda column: column[..., :rows], self)
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +93,8 @@ class Result:
         fun: the value at `x`.
         jac: the gradient at `x`, as `jax.grad` gives it.
         nit: the number of iterations.
-        nfev: the number of calls of `fun`, whether for value, gradient or both.
+        nfev: the number of calls of `fun`, whether for value, gradient or both. With `data`, the
+            number of passes over the rows, rounded up.
         status: a `Status`, as an integer array.
         success: whether `status` is `Status.CONVERGED`.
         aux: the second output of `fun` at `x`, with `has_aux=True`.
@@ -98,6 +105,7 @@ class Result:
         multipliers: with constraints, an array λ in the shape of each, such that the gradient of
             `fun + Σ λ c` is zero. λ is positive at an upper limit and negative at a lower one.
         violation: with constraints, the most by which an entry of one exceeds its limits.
+        validation: with `validation`, its value at `x`.
     """
 
     x: PyTree
@@ -114,6 +122,7 @@ class Result:
     details: Details | None = None
     multipliers: Any = None
     violation: Array | None = None
+    validation: Array | None = None
 
     @property
     def message(self) -> Any:
@@ -154,6 +163,7 @@ class Result:
             "fun": f"{float(self.fun):.8g}",
             "‖g‖∞": details and f"{float(details.g_norm):.2g}",
             "excess": self.violation is not None and f"{float(self.violation):.2g}",
+            "valid": self.validation is not None and f"{float(self.validation):.8g}",
             "nit": f"{int(self.nit)}",
             "nfev": f"{int(self.nfev)}",
             "nhev": self.nhev and f"{int(self.nhev)}",

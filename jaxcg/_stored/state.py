@@ -138,7 +138,8 @@ def unpack(arrays: dict[str, Any], like: States, stacking: Stacking) -> Any:
         )
     # An older format lacks much, and a solve with a `gtol` lacks what only the default test needs.
     is_older, tested = migrations.OLDER in arrays, ("stopping-sweep", "progress-reach")
-    tested += ("direction-metric-scales",)
+    # Another solve may have had no `data` or `validation`, or this one may have none.
+    tested += ("direction-metric-scales", "training-")
     may_lack = lambda key: key.startswith(tested) or (is_older and not key.startswith(_NEEDED))
     lacking = {key: a for key, a in wanted.items() if may_lack(key)}
     spare = ("checksum", migrations.OLDER, *tested, *(("aux",) if is_older else ()))
@@ -191,7 +192,10 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
 def _by_path(states: States) -> dict[str, Any]:
     """In the order of their leaves."""
     plan = states[2] if states[2:] else None
-    return by_path(states[0]) | by_path({"stopping": states[1]}) | by_path({"plan": plan})
+    parts = [states[0], {"stopping": states[1]}, {"plan": getattr(plan, "held", plan)}]
+    if hasattr(plan, "held"):
+        parts.append({"training": plan._replace(held=None)})
+    return {key: array for part in parts for key, array in by_path(part).items()}
 
 
 def _digest(text: str) -> str:

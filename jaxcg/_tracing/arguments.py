@@ -64,10 +64,12 @@ def check_integers(name: Callable[[], str], array: Any) -> None:
 
 
 class Arguments:
-    """`fun` first and `args` last. Their `arrays` are traced, and all else is passed as it is."""
+    """`fun`, `jac`, `args` and any `data`. Only their `arrays` are traced."""
 
-    def __init__(self, values: PyTree) -> None:
-        self.values = values
+    def __init__(self, values: tuple[Any, ...], data: PyTree = None) -> None:
+        self.values = values = values if data is None else (*values, data)
+        # So many of the arrays, which come last, are those of `data`.
+        self.row_arrays = len(jax.tree.leaves(data))
         self._leaves, self._structure = jax.tree.flatten(values)
         self.traced = [is_array(a) and not isinstance(a, np.generic) for a in self._leaves]
         self.arrays = [narrowed(self._leaves[i]) for i in self.array_leaves]
@@ -111,8 +113,8 @@ class Arguments:
 
     def _name(self, leaf: int) -> str:
         first, *rest = jax.tree.leaves_with_path(self.values)[leaf][0]
-        name = "args" if first.idx == len(self.values) - 1 else ("fun", "jac")[first.idx]
-        return name + jax.tree_util.keystr(tuple(rest))
+        names = ("fun", "jac", "args", "data") if self.values[2:] else ("fun", "args")
+        return names[first.idx] + jax.tree_util.keystr(tuple(rest))
 
 
 def _may_come_from(error: Exception, number: Any) -> bool:

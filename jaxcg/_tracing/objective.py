@@ -56,25 +56,27 @@ class _Caller:
         self._in_args = {leaf: place for place, leaf in places if leaf in mutable}
 
     def __call__(self, x: Vector, fixed: Vector, values: PyTree) -> _Returned:
-        """`values` are `fun`, `jac` and `args`, with this call's arrays in them."""
-        (fun, jac, args), layout = values, self._layout
+        """`values` are `fun`, `jac`, `args` and any rows, with this call's arrays in them."""
+        (fun, jac, args, *rows), layout = values, self._layout
         built = layout.build(x, fixed)
         in_x0 = module_state.watching("x0", built, self._in_x0)
         in_args = module_state.watching("args", args, self._in_args)
-        output, g = fun(built, *args), None
+        output, g = fun(built, *rows, *args), None
         written = in_x0() | in_args()
         if jac is True:
             output, gradient = returns.pair(output, "jac=True", "(value, gradient)")
             g = layout.read("fun, as its gradient,", gradient, x)
         f, aux = returns.value_and_aux(output, self._has_aux)
         if callable(jac):
-            g = layout.read("jac", jac(layout.build(x, fixed), *args), x)
+            g = layout.read("jac", jac(layout.build(x, fixed), *rows, *args), x)
         return f, g, aux, written
 
 
 @jax.tree_util.register_static
 class Python:
     """An objective that is never traced. What it returns is known only once it has been called."""
+
+    is_python = True
 
     def __init__(
         self, has_aux: bool, layout: Layout, args: Arguments, is_as_if_traced: bool, settings: Any
@@ -97,6 +99,11 @@ class Python:
         aux, self.aux_structure = jax.tree.flatten(aux)
         self.dtype = f.dtype
         return f, g, aux
+
+    def value(self, x: Vector, data: Data) -> tuple[Scalar, list[Any]]:
+        """The value and `aux` alone."""
+        f, _, aux, _ = self._value(*jax.device_put((x, data[0])), data[1])
+        return f, jax.tree.leaves(aux)
 
     def settled(self, x: Vector, data: Data) -> list[Any]:
         """The arrays of `x0` that are not variables, after endless calls of `fun` at `x`."""
@@ -180,7 +187,7 @@ class Objective:
 
     @property
     def is_python(self) -> bool:
-        return isinstance(self.function, Python)
+        return getattr(self.function, "is_python", False)
 
     @property
     def has_rules(self) -> bool:
@@ -265,8 +272,8 @@ class Objective:
 
 def read(has_aux: bool, layout: Layout, args: Arguments, x: Vector, data: Data) -> TracedFun:
     """The objective on variables like `x` and data like `data`."""
-    fun, jac, values = args.values
-    if callable(jac) or not isinstance(fun, _JITTED):
+    fun, jac, values = args.values[:3]
+    if callable(jac) or args.row_arrays or not isinstance(fun, _JITTED):
         return _read(has_aux, layout, args, x, data)
     # JAX knows whether a jitted function would be traced again, and tells much sooner.
     with explaining_tracing(), args.checked(), full_precision():

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 import jaxcg
@@ -68,8 +69,7 @@ def history_of(name: str, result: Any) -> jaxcg.History:
         )
     nit = np.asarray(history.nit)
     rows = int(np.argmax(nit)) + 1
-    columns: list[Any] = [np.asarray(column)[:rows] for column in history]
-    return jaxcg.History(*columns)
+    return jax.tree.map(lambda column: np.asarray(column)[:rows], history)
 
 
 def _log_beta_sum(beta: np.ndarray) -> np.ndarray:

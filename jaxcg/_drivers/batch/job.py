@@ -18,7 +18,7 @@ from jaxcg._drivers.batch import axes, pool
 from jaxcg._drivers.batch.axes import Flags
 from jaxcg._drivers.batch.pool import Pool
 from jaxcg._drivers.problem import TracedProblem
-from jaxcg._sensitivity import derivatives
+from jaxcg._sampling import derivatives
 from jaxcg._solver import monitor
 from jaxcg._solver.loop import Carry
 from jaxcg._solver.result import Result

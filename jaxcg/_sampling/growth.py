@@ -1,0 +1,59 @@
+"""When a sample grows: once its fall no longer carries over to the rows that come next."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcg._base import _xla as xla
+from jaxcg._base.tree import Vector, library
+from jaxcg._sampling.lowest import Lowest
+from jaxcg._sampling.rows import GROWTH
+
+# A sample has at least this many rows, and this many for each variable.
+_FEWEST_ROWS, _ROWS_PER_VARIABLE = 256, 1
+# The next rows are looked at after this many calls, or one in so many of the sample's calls.
+_CALLS, _PART = 4, 4
+# The falls are taken over this many looks, which span about the latter half of the calls.
+_LOOKS = 3
+# The part of the sample's fall that must carry over.
+_CARRIED = 0.5
+
+
+class Sample(NamedTuple):
+    # The best point by the next rows.
+    lowest: Lowest
+    # At the last few looks, the value on the sample and on the next rows. The oldest comes first.
+    values: Any
+    # The solver's count at the first look and at the next. Before the first they are negative.
+    first: Any
+    due: Any
+    grows: Any
+
+    @staticmethod
+    def new(x: Vector, dtype: np.dtype) -> "Sample":
+        values, never = np.zeros((_LOOKS, 2), dtype), np.int32(-1)
+        return Sample(Lowest.none(x, dtype), values, never, never, np.False_)
+
+    def after_a_look(self, x: Vector, here: Any, there: Any, count: Any) -> "Sample":
+        xp, is_first = library(here, there, count), self.first < 0
+        now, first = xp.stack([here, there]), xp.where(is_first, count, self.first)
+        values = xp.where(is_first, now[None], self.values)
+        fall_here, fall_there = values[0] - now
+        # Next rows on which `fun` is not finite have nothing to say.
+        carries_over = (fall_here > 0) & (fall_there >= _CARRIED * fall_here)
+        due = count + xp.maximum((count - first) // _PART, _CALLS)
+        values = xp.concatenate([values[1:], now[None]])
+        return Sample(self.lowest.offered(x, there), values, first, due, ~(is_first | carries_over))
+
+    def handed_on(self, last: Vector) -> Vector:
+        """The `last` point of the round, unless the next rows had a better one before."""
+        is_past = self.lowest.exists & ~(self.values[-1, 1] <= self.lowest.value)
+        return xla.select(is_past, self.lowest.x, last)
+
+
+def deepest(rows: int, variables: int) -> int:
+    """The number of samples."""
+    depth = 0
+    while rows // GROWTH ** (depth + 1) >= max(_FEWEST_ROWS, _ROWS_PER_VARIABLE * variables):
+        depth += 1
+    return depth
