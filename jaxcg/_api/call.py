@@ -68,7 +68,9 @@ class Call:
             result = replace(result, multipliers=domain.by_constraint(result.multipliers.entries))
         x, jac = self.layout.build(result.x, fixed), self.layout.build_gradient(result.jac)
         structure = self.python.aux_structure if self.python else self.aux_structure
-        return replace(result, x=x, jac=jac, aux=structure.unflatten(result.aux))
+        # A function that has raised may never have given its `aux` on all the rows.
+        aux = structure.unflatten(result.aux) if result.aux or not structure.num_leaves else None
+        return replace(result, x=x, jac=jac, aux=aux)
 
 
 def read(

@@ -101,7 +101,8 @@ def minimize(
         jac: a function for the gradient, or `True` if `fun` returns `(value, gradient)`.
             By default the gradient comes from JAX.
         jit: `False` to run `fun` and `jac` as ordinary Python, which is never traced. They get
-            `args` unchanged. It needs a plain call.
+            `args` unchanged. An exception that they raise has the `result` so far. It needs a
+            plain call.
         data: a pytree of arrays whose first axis is the rows. `fun` and `jac` are then called as
             `fun(x, rows, *args)`. The solve begins on growing samples of the rows, and its answer
             is that of all of them. `nfev` and `maxfev` count passes over the rows.
@@ -126,6 +127,7 @@ def minimize(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [3.0, 3.0])
     """
+    programs.refuse_after_a_fork()
     checked = parsing.checked(
         fun,
         args=args,

@@ -17,7 +17,7 @@ from jaxcg._base.bounds import Bounds
 from jaxcg._base.constraints import Constraint
 from jaxcg._base.step import Rule
 from jaxcg._base.tree import PyTree, Vector
-from jaxcg._drivers import transformed, watch
+from jaxcg._drivers import programs, transformed, watch
 from jaxcg._drivers.bars import BatchBar
 from jaxcg._drivers.batch import axes, plain
 from jaxcg._drivers.batch.job import Attach, Batched, Solves
@@ -89,6 +89,7 @@ def minimize_many(
     >>> results.x.round(3).tolist()
     [0.0, 1.0, 2.0]
     """
+    programs.refuse_after_a_fork()
     checks.optional(checks.count(1))("in_flight", in_flight)
     if resume is not None:
         raise ValueError(

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._base.codes import code
 from jaxcg._base.tree import PyTree, Vector
 from jaxcg._drivers import programs
 from jaxcg._drivers.holder import Holder, objective_of
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
 from jaxcg._drivers.python_run import PythonRun, Shown
+from jaxcg._solver.causes import Cause
 from jaxcg._solver.descent.state import State
 from jaxcg._solver.descent.trial import Evaluation
 from jaxcg._solver.ending import RUNNING, Stage
@@ -38,6 +40,7 @@ class HeldRun:
         self._first, self._cause, self._halt, self._values = (0, 0), RUNNING, RUNNING, {}
         self._run = PythonRun(self._round(0, 0), place, least)
         self.padding, self.point = self._run.padding, self._run.point
+        self.expect_errors = self._run.expect_errors
 
     @property
     def summary(self) -> Any:
@@ -86,6 +89,15 @@ class HeldRun:
         self._halt = cause
         self._run.halt(cause)
 
+    def abandon(self) -> bool:
+        """End with no further call. False if nothing has been evaluated."""
+        if not self._run.abandon():
+            return False
+        self._halt = Cause.STOPPED
+        self.ask()
+        self._cause = code(Cause.STOPPED)
+        return True
+
     def iterate(self) -> Shown:
         state, seen = self._run.iterate(), self._run.aux(self.summary.iterate)
         shown = self._holder.shown(self.plan, state.x, state.f, seen, np.bool_(state.drift == 0))
@@ -126,6 +138,7 @@ class HeldRun:
         objective = objective_of(self._traceable, self.plan)
         return replace(self._problem, objective=objective, limits=limits)
 
+    @quietly
     def _after_a_round(self) -> None:
         holder, carry, nit = self._holder, self._run.carry(), self.summary.nit
         end, nfev = carry.reported, np.int32(carry.first_nfev + carry.calls)
@@ -133,8 +146,7 @@ class HeldRun:
         measured = holder.measured(self.plan, self.padding.trimmed(end.x), seen)
         cause = np.int32(carry.cause if self._halt == RUNNING else self._halt)
         how = jax.device_get((measured, cause, nit > carry.first_nit, nfev - self._first[1]))
-        with np.errstate(all="ignore"):
-            self.plan, self._cause, z, leaps = holder.following(self.plan, *how)
+        self.plan, self._cause, z, leaps = holder.following(self.plan, *how)
         if self._cause == RUNNING:
             reuses, nfev = holder.can_reuse and not leaps, self._count(nfev)
             self._run.pose(self._round(nit, nfev - reuses))

@@ -20,17 +20,23 @@ T = TypeVar("T")
 MOST_KEPT = 64
 _CLOSED_OVER = jax.tree_util.GetAttrKey("held")
 _AFTER_A_FORK = (
-    "This process was forked from one that had run JAX, whose compiler does not survive a fork. "
+    "This process was forked from one that had run JAX, whose threads do not survive a fork. "
     'Start the workers with multiprocessing.get_context("spawn").'
 )
 _forked: list[bool] = []
 
 
+def refuse_after_a_fork() -> None:
+    """JAX would wait for ever on threads that the forked process does not have."""
+    if _forked:
+        raise RuntimeError(_AFTER_A_FORK)
+
+
 def kept(key: Any, make: Callable[[], T]) -> T:
     """What `make` gave for this key, under JAX's present settings."""
     known = _shelf.trace().out_tree.unflatten([]).programs
-    if key not in known and _forked:
-        raise RuntimeError(_AFTER_A_FORK)
+    if key not in known:
+        refuse_after_a_fork()
     found = known.pop(key, None) or make()
     known[key] = found
     if len(known) > MOST_KEPT:

@@ -39,12 +39,13 @@ def solve(
     objective = problem.objective
     if objective.is_python:
         run, evaluate = _opened_in_python(problem, place, stored)
+        run.expect_errors()
     else:
         if problem.training is not None:
             # Several programs read the data, and each would make its own copy.
             problem = replace(problem, objective=replace(objective, data=place.put(objective.data)))
         run = begun(problem, place)
-        evaluate = evaluator(problem, run)
+        evaluate = _evaluator(problem, run)
         if stored is None:
             run.begin()
         else:
@@ -84,6 +85,10 @@ def drive(
     return halt
 
 
+def _evaluator(problem: TracedProblem, run: Any) -> Callable[[Vector], Evaluation]:
+    return run.on_its_rows if isinstance(run, TrainingRun) else evaluator(problem, run)
+
+
 def _opened_in_python(
     problem: TracedProblem, place: Place, stored: dict[str, Any] | None
 ) -> tuple[Any, Callable[[Vector], Evaluation]]:
@@ -97,7 +102,7 @@ def _opened_in_python(
 
     while True:
         run = begun(replace(problem, objective=objective.returning(dtype)), place)
-        evaluate, states = evaluator(problem, run), None
+        evaluate, states = _evaluator(problem, run), None
         if stored is None:
             run.begin()
         else:
@@ -147,7 +152,12 @@ def _drive_watched(run: Any, evaluate: Any, watch: Watch, problem: TracedProblem
             _show(watch.bar, run, False)
         return cause
 
-    drive(run, evaluate, look, stretches)
+    try:
+        drive(run, evaluate, look, stretches)
+    except Exception as error:
+        if not (objective.is_python and run.abandon()):
+            raise
+        watch.error = error
     if watch.bar:
         _show(watch.bar, run, True)
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg._base import tree
+from jaxcg._base.codes import code
 from jaxcg._base.tree import PyTree, Vector
 from jaxcg._drivers import programs
 from jaxcg._drivers.compiled_solver import (
@@ -22,7 +24,7 @@ from jaxcg._drivers.evaluating import Compiled
 from jaxcg._drivers.padding import Padding
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._drivers.programs import Place
-from jaxcg._solver.causes import Cause
+from jaxcg._solver.causes import PER_STATUS, Cause
 from jaxcg._solver.descent.state import State
 from jaxcg._solver.descent.trial import Evaluation
 from jaxcg._solver.ending import Stage
@@ -56,7 +58,10 @@ class PythonRun:
     """One solve, which asks and is told. Its vectors have the solver's `padding`."""
 
     def __init__(self, problem: TracedProblem, place: Place, least: int) -> None:
-        self.place = place
+        self.place, self._may_raise = place, False
+        # If the objective may raise: its lowest evaluation, and the calls that were then made up.
+        self._lowest: tuple[Vector, Evaluation] | None = None
+        self._made_up: int | None = None
         unpadded = Padding(problem.objective.stacking)
         self.padding = Padding.of(problem, least) if place.is_local else unpadded
         self._problem = problem = self.padding.problem(problem.without_objective())
@@ -92,6 +97,9 @@ class PythonRun:
         state = for_next_round(carry.state, self.padding.padded(x), nfev)
         packed = self._solver.carry.packed(carry._replace(state=state), np)
         self._open(packed, FORGET if forgets else RENEW)
+        if self._lowest is not None:
+            f, g, aux = self._lowest[1]
+            self._lowest = self._copied_point(), (f * np.nan, [a * np.nan for a in g], aux)
 
     def ask(self) -> Vector | None:
         """The point to evaluate, unless the solve is over."""
@@ -112,6 +120,8 @@ class PythonRun:
 
     def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
         """Give the evaluation at `point`."""
+        if self._may_raise and self._made_up is None:
+            self._remember(f, g, aux)
         auxes = self._auxes | {self.summary.call: aux}
         self._note(*self._solver.step.run(self._inputs, self._continued(), self._request, f, g))
         self._auxes = {call: auxes[call] for call in self.summary[-2:] if call in auxes}
@@ -138,6 +148,21 @@ class PythonRun:
         if self.summary.stage == Stage.ITERATING:
             self._open(self._carry, KEEP, cause)
 
+    def expect_errors(self) -> None:
+        """From now on, keep what `abandon` needs."""
+        self._may_raise = True
+
+    def abandon(self) -> bool:
+        """End with no further call, at the lowest point evaluated. False if there is none."""
+        if self._lowest is None:
+            return False
+        self._made_up = 0
+        self.halt(Cause.STOPPED)
+        while self.ask() is not None:
+            self._made_up += 1
+            self.tell(*self._lowest[1])
+        return True
+
     def carry(self) -> Carry:
         return self._solver.carry.unpacked(self.place.read(self._carry))
 
@@ -148,7 +173,34 @@ class PythonRun:
             details = result.details._replace(variable=self.padding.place(result.details.variable))
             result = replace(result, x=x, jac=jac, details=details)
         reported = self._auxes[int(result.aux[0])]
-        return replace(result, aux=reported), self._stored(carry, self.aux(self.summary.iterate))
+        result = replace(result, aux=reported)
+        if self._made_up is not None:
+            result = self._at_the_lowest(self.place.read(result))
+        return result, self._stored(carry, self.aux(self.summary.iterate))
+
+    def _copied_point(self) -> Vector:
+        return [a.copy() for a in self.place.read(self.point)]
+
+    def _remember(self, f: Any, g: Vector, aux: PyTree) -> None:
+        is_first = self._lowest is None or np.isnan(self._lowest[1][0])
+        if is_first or (self._lowest and f <= self._lowest[1][0]):
+            self._lowest = self._copied_point(), (f, [a.copy() for a in g], aux)
+
+    def _at_the_lowest(self, result: Result) -> Result:
+        assert self._lowest is not None
+        assert result.details is not None
+        (x, (f, g, aux)), cause = self._lowest, code(Cause.STOPPED)
+        return replace(
+            result,
+            x=self.padding.leaves(x),
+            fun=f.astype(result.fun.dtype),
+            jac=self.padding.leaves(tree.cast_like(tree.conj(g), x)),
+            aux=aux,
+            nfev=result.nfev - self._made_up,
+            status=cause // PER_STATUS,
+            success=np.False_,
+            details=result.details._replace(cause=cause, g_norm=tree.max_norm(g)),
+        )
 
     def _continued(self) -> list[Any]:
         is_paused = self.summary.is_paused

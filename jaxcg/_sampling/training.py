@@ -143,17 +143,15 @@ class Training:
         return limits._replace(maxiter=maxiter, maxfev=maxfev)
 
     def evaluate(self, plan: Course, z: Vector, own: Callable[[Vector], Evaluation]) -> Evaluation:
-        def on_sample(depth: int, x: Vector) -> Evaluation:
-            f, g, _ = self._evaluated(("samples", depth), x)
-            zeros = (
-                jnp.zeros_like if self.compiled is None else lambda a: np.zeros(a.shape, a.dtype)
-            )
-            return f, g, [zeros(a) for a in self.objective.aux_shapes]
+        """A loop in Python has picked the rows for `own` already."""
 
-        def on_the_rows(x: Vector) -> Evaluation:
-            return self._at_depth(plan, lambda depth: on_sample(depth, x) if depth else own(x), 0)
+        def at(x: Vector, depth: int) -> Evaluation:
+            if not depth:
+                return own(x)
+            return *self._evaluated(("samples", depth), x)[:2], self.objective.blank_aux()
 
-        return self.held.evaluate(plan.held, z, on_the_rows)
+        on_its_rows = lambda x: self._at_depth(plan, partial(at, x), 0)
+        return self.held.evaluate(plan.held, z, own if self.compiled else on_its_rows)
 
     def seen_like(self, aux: PyTree) -> PyTree:
         return self.held.seen_like(aux)

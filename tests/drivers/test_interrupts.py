@@ -1,5 +1,7 @@
 """Ctrl-C, and the slices that make room for it."""
 
+import functools
+import multiprocessing
 import signal
 import threading
 
@@ -7,6 +9,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcg
 from jaxcg import Status
@@ -74,3 +77,47 @@ def test_a_solve_runs_in_another_thread():
     thread.start()
     thread.join()
     assert results[0].success
+
+
+@pytest.mark.parametrize("rows", [None, np.zeros(2000)], ids=["plain", "data"])
+@pytest.mark.parametrize("calls", [9, 10])
+def test_an_exception_from_an_untraced_function_loses_no_work(calls, rows):
+    values = []
+
+    def fun(x, *_, most=calls):
+        if len(values) == most:
+            raise OSError("the simulator is gone")
+        values.append(scipy.optimize.rosen(np.asarray(x)))
+        return values[-1], scipy.optimize.rosen_der(np.asarray(x))
+
+    solve = functools.partial(
+        jaxcg.minimize, x0=START[:3], jac=True, jit=False, gtol=1e-8, data=rows
+    )
+    with pytest.raises(OSError, match="gone") as caught:
+        solve(fun)
+    result = caught.value.result
+    assert result.status == Status.STOPPED and rosenbrock(result.x) == pytest.approx(min(values))
+    # With data it was on a sample, and the value on all the rows is not known.
+    np.testing.assert_equal(float(result.fun), min(values) if rows is None else np.nan)
+    never = functools.partial(fun, most=-1)
+    resumed, whole = solve(never, resume=result.state), solve(never)
+    assert resumed.success and (rows is not None or resumed.nit == whole.nit)
+
+
+def _in_a_worker(queue):
+    try:
+        queue.put(jaxcg.minimize(rosenbrock, START[:3], gtol=1e-8).message)
+    except RuntimeError as error:
+        queue.put(str(error))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_same_solve_in_a_forked_worker_names_spawn():
+    context = multiprocessing.get_context("fork")
+    _in_a_worker(queue := context.Queue())
+    assert queue.get(timeout=60) == "Converged."
+    queue = context.Queue()
+    worker = context.Process(target=_in_a_worker, args=(queue,), daemon=True)
+    worker.start()
+    assert "spawn" in queue.get(timeout=60)
+    worker.join()
