@@ -25,6 +25,7 @@ from jaxcg._tracing.module_state import Writes
 from jaxcg._tracing.objective import Data, Objective, Python, TracedFun
 from jaxcg._tracing.variables import Layout
 from jaxcg.precondition import _choice
+from jaxcg.precondition._dense import Dense
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,12 @@ def read(
     settled = replace(settled, domain=domain and domain.final(*shapes))
     settings = None if options.jit and python is None else watch.as_called
     validation = reading.validation(options.validation, layout, args, shapes, settings)
-    is_auto, training = options.choice.is_open, reading.functions(pieces, size, *validation)
+    # The penalties of constraints would change the Hessian from round to round.
+    measures = isinstance(parts.preconditioner, Dense) and domain is None
+    is_auto, training = (
+        options.choice.is_open,
+        reading.functions(pieces, size, measures, *validation),
+    )
     problem = TracedProblem(
         given[0], settled, traced_method, limits, options.rows, is_auto, not has_gtol, training
     )

@@ -241,12 +241,12 @@ class _Solve:
         stacking = self.problem.objective.stacking
         return saved.pack(states, mark, self.label, stacking, self.hides_infinities)
 
-    def shown(self, carry: Carry) -> tuple[Any, ...]:
+    def shown(self, carry: Any) -> tuple[Any, ...]:
         state = carry.state
         shown = state.nit, getattr(state.aux, "f", state.f), state.g_norm
         if (functions := self.problem.training) is None or functions.total is None:
             return shown
-        return *shown, functions.total // jax.device_get(carry.states[-1].passes).calls_per_pass
+        return *shown, functions.total // jax.device_get(carry.plan.passes).calls_per_pass
 
     def call_at(self, result: Result) -> None:
         self.problem.objective.call_at(result.x)

@@ -122,9 +122,9 @@ class HeldLoop:
 
         return replace(solver, monitor=replace(solver.monitor, shown=shown))
 
-    def _count(self, plan: PyTree, nfev: Scalar) -> Scalar:
-        """The solver's count of calls when the round of this plan begins."""
-        return nfev
+    def _prepared(self, old: PyTree, plan: PyTree, state: State) -> State:
+        """The state with which the round of `plan` begins."""
+        return state
 
     def _after_a_round(self, outer: HeldCarry) -> HeldCarry:
         holder, inner = self.holder, outer.inner
@@ -133,7 +133,8 @@ class HeldLoop:
         how = inner.cause, inner.state.nit > inner.first_nit, nfev - outer.first_nfev
         plan, cause, z, leaps = holder.following(outer.plan, measured, *how)
         reuses = ~leaps & holder.can_reuse
-        state = for_next_round(inner.state, z, self._count(plan, nfev) - reuses.astype(jnp.int32))
+        state = for_next_round(inner.state, z, nfev - reuses.astype(jnp.int32))
+        state = self._prepared(outer.plan, plan, state)
         begun = self._solver(plan).renew(state, ~leaps, inner.record)
         begun = begun._replace(state=begun.state._replace(aux=end.aux))
         outer = outer._replace(plan=plan)

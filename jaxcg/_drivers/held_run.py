@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -122,9 +123,9 @@ class HeldRun:
         """The columns of the history that the solver does not know, where it stands now."""
         return {"fun": self.iterate().f}
 
-    def _count(self, nfev: Any) -> Any:
-        """The solver's count of calls when the round of the present plan begins."""
-        return nfev
+    def _prepared(self, old: PyTree, state: State) -> State:
+        """The state with which the round of the present plan begins."""
+        return state
 
     def _z(self) -> Vector:
         return self.padding.trimmed(self.place.read(self._run.point))
@@ -146,10 +147,11 @@ class HeldRun:
         measured = holder.measured(self.plan, self.padding.trimmed(end.x), seen)
         cause = np.int32(carry.cause if self._halt == RUNNING else self._halt)
         how = jax.device_get((measured, cause, nit > carry.first_nit, nfev - self._first[1]))
-        self.plan, self._cause, z, leaps = holder.following(self.plan, *how)
+        old = self.plan
+        self.plan, self._cause, z, leaps = holder.following(old, *how)
         if self._cause == RUNNING:
-            reuses, nfev = holder.can_reuse and not leaps, self._count(nfev)
+            reuses = holder.can_reuse and not leaps
             self._run.pose(self._round(nit, nfev - reuses))
-            self._run.renew(z, np.int32(nfev - reuses), leaps)
+            self._run.renew(z, np.int32(nfev - reuses), leaps, partial(self._prepared, old))
             if reuses:
                 self.tell(*self._evaluated(self._z(), lambda _: holder.own(seen)))

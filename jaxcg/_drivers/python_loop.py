@@ -118,7 +118,8 @@ def _opened_in_python(
         and is_current
         and resuming.is_as_before(states[0], first[0], run.padding.trimmed(first[1]))
     ):
-        run.resume(states[0]._replace(nfev=states[0].nfev + 1), *states[1:], False)
+        plans = [jax.device_get(states[2]).delayed()] if problem.training else states[2:]
+        run.resume(states[0]._replace(nfev=states[0].nfev + 1), states[1], *plans, False)
         return run, evaluate
     return run, lambda point: waiting.pop() if waiting else evaluate(point)
 
@@ -140,7 +141,7 @@ def _drive_watched(run: Any, evaluate: Any, watch: Watch, problem: TracedProblem
 
     def look(has_moved: bool) -> Cause:
         cause = watch.halt
-        if problem.has_samples:
+        if isinstance(run, TrainingRun):
             run.is_late = watch.is_late
         if watch.callback and has_moved:
             at = run.iterate()

@@ -91,10 +91,10 @@ class PythonRun:
         problem = self.padding.problem(problem.without_objective())
         self._inputs = self.place.put(self._solver.inputs.packed(problem, np))
 
-    def renew(self, x: Vector, nfev: Any, forgets: Any) -> None:
+    def renew(self, x: Vector, nfev: Any, forgets: Any, prepared: Callable[[State], State]) -> None:
         """Go on from `x`, which has no padding, with another function."""
         carry = self.carry()
-        state = for_next_round(carry.state, self.padding.padded(x), nfev)
+        state = prepared(for_next_round(carry.state, self.padding.padded(x), nfev))
         packed = self._solver.carry.packed(carry._replace(state=state), np)
         self._open(packed, FORGET if forgets else RENEW)
         if self._lowest is not None:
@@ -116,7 +116,8 @@ class PythonRun:
         """Where the descent stands, without padding."""
         state = self.carry().state
         vectors = (self.padding.trimmed(v) for v in (state.x, state.direction.g))
-        return jax.device_get(Shown(*vectors, *(getattr(state, a) for a in Shown._fields[2:-1])))
+        scalars = {name: getattr(state, name) for name in Shown._fields[2:-1]}
+        return jax.device_get(Shown(next(vectors), next(vectors), **scalars))
 
     def tell(self, f: Any, g: Vector, aux: PyTree) -> None:
         """Give the evaluation at `point`."""
@@ -188,6 +189,7 @@ class PythonRun:
 
     def _at_the_lowest(self, result: Result) -> Result:
         assert self._lowest is not None
+        assert self._made_up is not None
         assert result.details is not None
         (x, (f, g, aux)), cause = self._lowest, code(Cause.STOPPED)
         return replace(

@@ -52,5 +52,5 @@ class TrainingLoop(HeldLoop):
         noted = lambda count: self.holder.noted(plan, count)
         return replace(solver, monitor=replace(solver.monitor, noted=noted))
 
-    def _count(self, plan: Course, nfev: Scalar) -> Scalar:
-        return plan.passes.mark
+    def _prepared(self, old: Course, plan: Course, state: State) -> State:
+        return self.holder.prepared(old, plan, state)

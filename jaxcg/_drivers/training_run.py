@@ -30,7 +30,9 @@ class TrainingRun(HeldRun):
         # The plan before the last trip was watched. A compiled loop reports by that one too.
         self._reporting = self.plan
         objectives = holder.objectives.items()
-        self._each = each = {name: evaluator(replace(problem, objective=a), self) for name, a in objectives}
+        self._each = each = {
+            name: evaluator(replace(problem, objective=a), self) for name, a in objectives
+        }
         self._no_aux = [np.zeros(a.shape, a.dtype) for a in problem.objective.aux_shapes]
         # They compile side by side, and before the clock starts.
         for evaluate in each.values():
@@ -78,7 +80,7 @@ class TrainingRun(HeldRun):
         return at._replace(nfev=notes["nfev"], in_use=(notes["rows"],) if "rows" in notes else ())
 
     def _on_host(self, evaluate: Callable[[Vector], Evaluation]) -> Callable[[Vector], Evaluation]:
-        def call(x: Vector) -> Evaluation:
+        def call(x: Vector) -> Any:
             f, g, aux = self._unpadded(evaluate(self.padding.padded(x)))
             return np.asarray(f)[()], g, self.place.read(aux)
 
@@ -87,8 +89,12 @@ class TrainingRun(HeldRun):
     def _row(self) -> dict[str, Any]:
         return super()._row() | self._holder.noted(self.plan, np.int32(self.summary.nfev))
 
-    def _count(self, nfev: Any) -> Any:
-        return self.plan.passes.mark
+    def _prepared(self, old: Course, state: State) -> State:
+        stopping = self._run.carry().stopping
+        state, stopping = self.padding.states(state, stopping, pads=False)
+        state = state._replace(nfev=np.int32(state.nfev))
+        state = self._holder.prepared(old, self.plan, state)
+        return self.padding.states(state, stopping, pads=True)[0]
 
 
 def _unless_it_raises(evaluate: Callable[[Vector], Evaluation]) -> Callable[[Vector], Any]:

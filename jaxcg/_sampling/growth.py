@@ -15,8 +15,12 @@ _FEWEST_ROWS, _ROWS_PER_VARIABLE = 256, 1
 _CALLS, _PART = 4, 4
 # The falls are taken over this many looks, which span about the latter half of the calls.
 _LOOKS = 3
+# The first step from a poor start may take this many calls.
+_FIRST_STEP = 16
 # The part of the sample's fall that must carry over.
 _CARRIED = 0.5
+# The value of a sum is within this part of what the smaller sample predicts.
+_SUM = 0.4
 
 
 class Sample(NamedTuple):
@@ -41,9 +45,20 @@ class Sample(NamedTuple):
         fall_here, fall_there = values[0] - now
         # Next rows on which `fun` is not finite have nothing to say.
         carries_over = (fall_here > 0) & (fall_there >= _CARRIED * fall_here)
+        carries_over |= (fall_here == 0) & (count - first < _FIRST_STEP)
         due = count + xp.maximum((count - first) // _PART, _CALLS)
         values = xp.concatenate([values[1:], now[None]])
         return Sample(self.lowest.offered(x, there), values, first, due, ~(is_first | carries_over))
+
+    def following(self, x: Vector, grows: Any) -> "Sample":
+        """That of the next round. Until its first look, it holds the value of a smaller sample."""
+        new = Sample.new(x, self.values.dtype)
+        return new._replace(values=xla.select(grows, self.values, new.values))
+
+    def shows_a_sum(self, here: Any) -> Any:
+        """Whether this is a first look, with a value that has grown as the rows have."""
+        before = self.values[-1].mean()
+        return (self.first < 0) & (abs(here - GROWTH * before) < _SUM * abs(here))
 
     def handed_on(self, last: Vector) -> Vector:
         """The `last` point of the round, unless the next rows had a better one before."""

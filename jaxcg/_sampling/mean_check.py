@@ -65,7 +65,7 @@ class MeanCheck:
             each = zip(
                 [f, *aux], [fs, *auxes], [near[0], *near[1]], [False, *has_rows], strict=True
             )
-            found = [_differs(*a, eps) for *a, is_joined in each if not is_joined]
+            found = [_differs(a, b, c, eps) for a, b, c, is_joined in each if not is_joined]
             return functools.reduce(jnp.logical_or, found)
 
         numbers = np.arange(self.blocks, dtype=np.int32)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcg._base import checks, tree
 from jaxcg._base._xla import full_precision
 from jaxcg._base.tree import PyTree, Scalar, Vector
-from jaxcg._sampling import growth
+from jaxcg._sampling import curvature, growth
 from jaxcg._sampling import rows as selecting
 from jaxcg._sampling.chunks import InChunks, OnSample, Piece
 from jaxcg._sampling.mean_check import MeanCheck
@@ -52,6 +52,8 @@ class Functions:
     validation_dtype: Any = static()
     # The number of rows, if there are any.
     total: int | None = static()
+    # The depth of the sample whose Hessian may be measured, or 0.
+    measured_depth: int = static(default=0)
 
     @property
     def identity(self) -> Any:
@@ -112,6 +114,15 @@ class Pieces:
             return check(_PYTHON_FIRST, None, 1), check(_PYTHON_BLOCK, _PYTHON_PARTS, self.total)
         return check(_BLOCK, None, _FIRST_BLOCKS), check(_BLOCK, None, self.total)
 
+    def has_hessian(self, piece: Piece) -> bool:
+        """Code that calls the host would see the products as calls."""
+        objective, shapes = piece.objective, self._shapes_for(piece.length)
+        if objective.is_python or objective.function.code.callbacks:
+            return False
+        return not objective.function.code.jaxpr.effects and curvature.can_be_measured(
+            objective, *shapes
+        )
+
     def _piece(self, length: int) -> Piece:
         return Piece(replace(self._reading(length).objective, data=([], [])), length, self._arrays)
 
@@ -136,13 +147,17 @@ class Pieces:
         return x, (fixed, [*arrays[: -self._arrays], *rows])
 
 
-def functions(pieces: Pieces | None, size: int, validation: Any, dtype: Any) -> Functions | None:
+def functions(
+    pieces: Pieces | None, size: int, has_matrix: bool, validation: Any, dtype: Any
+) -> Functions | None:
     """For a problem of so many variables. None if it does not train."""
     if pieces is None:
         return None if validation is None else Functions((), (), (), validation, dtype, None)
     samples = tuple(pieces.on_sample(i + 1) for i in range(growth.deepest(pieces.total, size)))
     next_rows = tuple(replace(a, selection=replace(a.selection, is_next=True)) for a in samples)
-    return Functions(samples, next_rows, pieces.checks(), validation, dtype, pieces.total)
+    depth = curvature.depth_for(size, pieces.total, len(samples)) if has_matrix else 0
+    depth = depth if depth and pieces.has_hessian(samples[depth - 1].piece) else 0
+    return Functions(samples, next_rows, pieces.checks(), validation, dtype, pieces.total, depth)
 
 
 def validation(

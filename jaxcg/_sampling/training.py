@@ -19,11 +19,14 @@ from jaxcg._base import tree
 from jaxcg._base.box import Box, free_part
 from jaxcg._base.codes import code, first_of
 from jaxcg._base.tree import PyTree, T, Vector, library
+from jaxcg._sampling import curvature
 from jaxcg._sampling.growth import Sample
 from jaxcg._sampling.passes import Passes, iterations_for_samples
 from jaxcg._sampling.reading import Functions
+from jaxcg._sampling.rows import GROWTH
 from jaxcg._sampling.validation import Validated
 from jaxcg._solver.causes import PER_STATUS, Cause
+from jaxcg._solver.descent.state import State
 from jaxcg._solver.descent.trial import Evaluation
 from jaxcg._solver.ending import LARGEST_COUNT, RUNNING, Limits
 from jaxcg._solver.result import Result, Status
@@ -48,10 +51,18 @@ class Course(NamedTuple):
     # The start, and whether the point has come from samples that could have led it astray.
     anchor: Vector | None
     is_ahead: Any
+    # Whether the value grows with the number of rows, as that of a sum does.
+    is_sum: Any
     validated: Validated | None
     # With chunks, whether `fun` has been checked for a mean, and whether it failed.
     is_checked: Any
     is_no_mean: Any
+
+    def delayed(self) -> "Course":
+        """The plan after a call that was no trip."""
+        if (sample := self.sample) is None or sample.first < 0:
+            return self
+        return self._replace(sample=sample._replace(first=sample.first + 1, due=sample.due + 1))
 
 
 class Standing(NamedTuple):
@@ -74,6 +85,8 @@ class Training:
     user: Limits
     # For a loop in Python, the evaluation of each of the `objectives`.
     compiled: Any = static(default=None)
+    # There, what compiles and runs any other function.
+    call: Any = static(default=None)
     can_reuse = False
 
     @property
@@ -99,7 +112,9 @@ class Training:
         return found
 
     def on_host(self, call: Callable[..., Any] | None) -> "Training":
-        return replace(self, held=self.held.on_host(call), user=jax.device_get(self.user))
+        return replace(
+            self, held=self.held.on_host(call), user=jax.device_get(self.user), call=call
+        )
 
     def entered(self, leaves: Vector) -> Vector:
         return self.held.entered(leaves)
@@ -114,7 +129,7 @@ class Training:
         validated = None
         if functions.validation is not None:
             validated = Validated.none(z, self._validation_dtype)
-        return Course(self.held.start(z), passes, sample, sample and z, no, validated, no, no)
+        return Course(self.held.start(z), passes, sample, sample and z, no, no, validated, no, no)
 
     def counting_from(self, plan: Course, count: Any) -> Course:
         """A stored plan, for a run that begins with the solver at this `count`."""
@@ -192,9 +207,9 @@ class Training:
             after = lambda: validated.after(at.z, at.nit, *self._validation(at.z), ages)
             plan = plan._replace(validated=_when(validates, after, validated))
         if plan.sample is not None:
-            look = lambda: (self._after_a_look(plan, at), plan.passes.with_one_more_call())
-            sample, passes = _when(looks, look, (plan.sample, plan.passes))
-            plan = plan._replace(sample=sample, passes=passes)
+            look = partial(self._after_a_look, plan, at)
+            sample, passes, is_sum = _when(looks, look, (plan.sample, plan.passes, plan.is_sum))
+            plan = plan._replace(sample=sample, passes=passes, is_sum=is_sum)
         return plan
 
     def halt(self, plan: Course, count: Any, is_late: Any) -> Any:
@@ -214,7 +229,6 @@ class Training:
     def following(
         self, plan: Course, measured: Any, cause: Any, has_moved: Any, nfev: Any
     ) -> tuple[Course, Any, Vector, Any]:
-        """The solver's count in the next round is the `mark` of the new plan's passes."""
         xp, old = library(cause), plan.passes
         passes, on_sample = old.marked(old.first_count + nfev), old.depth > 0
         used = xp.where(on_sample, 0, self._used(passes))
@@ -224,7 +238,31 @@ class Training:
         new = plan._replace(held=held, passes=passes), end, z, leaps & ~is_ours
         if plan.sample is not None:
             new = self._after_a_sample(*new, measured[0], cause, has_moved)
-        return xla.select(new[1] == RUNNING, new[0], plan._replace(held=held)), *new[1:]
+        going_on, end, z, leaps = new
+        return xla.select(end == RUNNING, going_on, plan._replace(held=held)), end, z, leaps
+
+    def prepared(self, old: Course, plan: Course, state: State) -> State:
+        """The solver's `state` for the round of `plan`, with the passes as its count of calls."""
+        memory, depth = state.direction.metric, self.functions.measured_depth
+        count, state = state.nfev, state._replace(nfev=plan.passes.mark)
+        if old.sample is None or not curvature.has_matrix(memory):
+            return state
+        made_for = old.passes.calls_per_pass
+        if depth:
+            size, calls = tree.size(state.x), count - old.sample.first
+            measures = (plan.passes.depth < old.passes.depth) & (old.passes.depth <= depth)
+            measures &= plan.is_ahead & (state.nhev == 0)
+            measures &= curvature.is_worth_it(size, depth, calls, state.nit, self.user.maxfev)
+            given = self.objectives["samples", depth], state.x, state.unit, memory
+            run = self.call or (lambda function, *given: function(*given))
+            memory, is_new = _when(
+                measures, lambda: run(curvature.measured, *given), (memory, np.False_)
+            )
+            made_for = library(is_new).where(is_new, np.int32(GROWTH**depth), made_for)
+            state = state._replace(nhev=state.nhev + size * measures.astype(np.int32))
+        times = made_for // plan.passes.calls_per_pass
+        memory = xla.select(plan.is_sum, curvature.for_steeper(memory, times), memory)
+        return state._replace(direction=state.direction._replace(metric=memory))
 
     def result(self, plan: Course, result: Result, cause: Any) -> Result:
         assert result.details is not None
@@ -295,7 +333,7 @@ class Training:
     def _is_no_mean(self, which: int, z: Vector) -> Any:
         return self._evaluated(("check", which), self._point(z)[0])[0] > 0
 
-    def _after_a_look(self, plan: Course, at: Standing) -> Sample:
+    def _after_a_look(self, plan: Course, at: Standing) -> tuple[Sample, Passes, Any]:
         """It compares the round's own function, which holds any penalty on the constraints."""
         assert plan.sample is not None
 
@@ -303,7 +341,8 @@ class Training:
             return self._at_depth(plan, lambda depth: self._evaluated(("next_rows", depth), x), 1)
 
         there = self.held.evaluate(plan.held, at.z, on_next_rows)[0]
-        return plan.sample.after_a_look(at.z, at.f, there, at.count)
+        sample = plan.sample.after_a_look(at.z, at.f, there, at.count)
+        return sample, plan.passes.with_one_more_call(), plan.is_sum | plan.sample.shows_a_sum(at.f)
 
     def _after_a_sample(
         self, plan: Course, end: Any, z: Vector, leaps: Any, last: Vector, cause: Any, moved: Any
@@ -326,7 +365,7 @@ class Training:
         plan = plan._replace(
             held=xla.select(returns, self.held.start(z), held),
             passes=plan.passes._replace(depth=depth),
-            sample=Sample.new(z, self.objective.value_dtype),
+            sample=plan.sample.following(z, grows),
             is_ahead=(plan.is_ahead | grows) & ~returns,
         )
         return plan, xp.where(grows | returns, RUNNING, end), z, leaps | returns

@@ -191,7 +191,7 @@ def _only_item(mapping: Any) -> tuple[str, Any]:
 
 def _by_path(states: States) -> dict[str, Any]:
     """In the order of their leaves."""
-    plan = states[2] if states[2:] else None
+    plan: Any = states[2] if states[2:] else None
     parts = [states[0], {"stopping": states[1]}, {"plan": getattr(plan, "held", plan)}]
     if hasattr(plan, "held"):
         parts.append({"training": plan._replace(held=None)})

@@ -49,9 +49,22 @@ def assert_is_of_all_rows(result):
 
 def test_sorted_rows_reach_the_answer_in_fewer_passes():
     result, whole = solve(), jaxcg.minimize(loss, ZEROS, (DATA,), gtol=GTOL)
-    assert result.success and int(result.nfev) < 0.8 * int(whole.nfev)
+    assert result.success and int(result.nfev) < 0.5 * int(whole.nfev)
     np.testing.assert_allclose(result.x, by_scipy(), atol=1e-4)
     assert_is_of_all_rows(result)
+
+
+def test_a_convex_fit_of_many_variables_is_handed_its_hessian():
+    rng = np.random.default_rng(2)
+    A = rng.normal(size=(20_000, 30)) * np.geomspace(1, 0.01, 30)
+    rows = A, 1.0 * (rng.logistic(size=len(A)) < A.sum(1))
+    plain = jaxcg.minimize(loss, np.zeros(30), (rows, 0), gtol=GTOL)
+    # The matrix for a sum must shrink as the sample grows.
+    summed = lambda w, rows, a: len(rows[1]) * loss(w, rows, a)
+    for fun, gtol in (loss, GTOL), (summed, GTOL * len(A)):
+        result = jaxcg.minimize(fun, np.zeros(30), 0, data=rows, gtol=gtol)
+        assert abs(in_numpy(np.asarray(result.x), rows, 0)[1]).max() < 2 * GTOL
+        assert result.nhev == 30 and 3 * result.nfev < plain.nfev
 
 
 def test_each_sample_is_spread_evenly_and_lies_within_the_next():
@@ -100,7 +113,7 @@ def test_a_stop_on_a_sample_reports_all_the_rows_and_resumes_as_if_there_were_no
     assert first.status == Status.STOPPED and first.nfev == 2
     assert_is_of_all_rows(first)
     second, whole = solve(resume=first.state, jit=jit, **options), solve(jit=jit, **options)
-    assert second.nit == whole.nit and 0 <= second.nfev - whole.nfev <= (not jit)
+    assert second.nit == whole.nit and 0 <= int(second.nfev - whole.nfev) <= (not jit)
     np.testing.assert_array_equal(second.x, whole.x)
 
 

@@ -9,7 +9,7 @@ import jaxcg
 from jaxcg import Status
 from tests.common import rosenbrock
 
-START = np.full(20, -1.0)
+START = np.full(32, -1.0)
 
 
 def loss(x, target):
@@ -89,15 +89,15 @@ def test_with_data_it_gets_no_rows_and_the_result_is_of_them_all():
 
 @pytest.mark.long
 def test_only_a_point_that_meets_the_constraints_is_returned():
-    result = solve(constraints=jaxcg.Constraint(lambda x, _: x[0] + x[19], 1.5, 1.5))
-    assert result.success and abs(result.x[0] + result.x[19] - 1.5) < 1e-8
+    result = solve(constraints=jaxcg.Constraint(lambda x, _: x[0] + x[31], 1.5, 1.5))
+    assert result.success and abs(result.x[0] + result.x[31] - 1.5) < 1e-8
     assert_is_true(result)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("many", [False, True])
 def test_each_problem_of_a_batch_stops_by_itself_and_has_its_curve(many):
-    targets, options = np.array([3.0, -20, 6]), {"gtol": 1e-8, "history": 200}
+    targets, options = np.array([3.0, -32, 6]), {"gtol": 1e-8, "history": 200}
     if many:
         options |= {"validation": distance, "in_axes": (None, 0), "in_flight": 2}
         results = jaxcg.minimize_many(loss, START, targets, **options)
