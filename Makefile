@@ -8,7 +8,7 @@ GPU_BIN := .venv-gpu/bin
 # The tests start dozens of processes, and without bytecode each takes twice as long to import JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all waiting lint docs wheel cutest speed methods training bounded stiff defaults models constrained libraries gpu-check gpu-program
+.PHONY: demo test test-all waiting lint docs wheel cutest speed methods training many-rows bounded stiff defaults models constrained libraries gpu-check gpu-program
 
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
@@ -52,6 +52,9 @@ methods: $(VENV)/with-benchmarks
 
 training: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.training $(ARGS)
+
+many-rows: $(VENV)/with-benchmarks
+	$(BIN)/python -m benchmarks.many_rows $(ARGS)
 
 bounded: $(VENV)/with-benchmarks
 	$(BIN)/python -m benchmarks.bounded $(ARGS)

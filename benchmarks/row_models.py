@@ -15,8 +15,6 @@ class Model(NamedTuple):
     x0: Any
     data: tuple
     unseen: tuple = ()
-    # The loss of the truth on the unseen rows, where that is known.
-    noise: float = 0.0
 
 
 def layers(rng, *widths):
@@ -82,19 +80,19 @@ def convolved(parameters, rows):
 
 
 def digits(seed, rows=50_000):
-    """Scikit-learn's digits, each with fresh noise. The unseen rows are other writers' digits."""
+    """Scikit-learn's digits, each with fresh noise."""
     from sklearn.datasets import load_digits
 
     rng, bundle = np.random.default_rng(seed), load_digits()
 
-    def drawn(first, last, count):
-        which = rng.integers(first, last, count)
+    def drawn(count):
+        which = rng.integers(len(bundle.target), size=count)
         images = bundle.images[which] / 8 - 1 + 0.7 * rng.normal(size=(count, 8, 8))
         return jnp.asarray(images[..., None]), jnp.asarray(bundle.target[which])
 
     kernel = jnp.asarray(rng.normal(size=(4, 4, 1, 6)) / 4), jnp.zeros(6)
     x0 = kernel, layers(rng, 54, 10)
-    return Model(convolved, x0, drawn(0, 1797, rows), drawn(0, 1797, 20_000))
+    return Model(convolved, x0, drawn(rows), drawn(20_000))
 
 
 def columns(rng, rows, count):
