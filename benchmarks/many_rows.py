@@ -16,7 +16,7 @@ import optax
 import jaxcg
 from benchmarks import common, row_models
 from benchmarks.row_models import LINEAR, NETWORKS
-from jaxcg._sampling import curvature, growth
+from jaxcg._sampling import curvature
 
 PASSES, GTOL, BATCH, RATES = 100, 1e-6, 128, (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 REPORTS = ("networks", "linear", "chunks", "validation", "plot")
@@ -172,7 +172,7 @@ def _linear(name, seed):
     largest = optax.tree.norm(jax.jit(jax.grad(model.loss))(ours.x, model.data), ord="inf")
     assert ours.success and plain.success and largest <= gtol
     size, rows = sum(a.size for a in jax.tree.leaves(model.x0)), len(model.data[0])
-    depth = curvature.depth_for(size, rows, growth.deepest(rows, size))
+    depth = curvature.depth_for(size, rows)
     found = [int(ours.nfev), int(ours.nhev) / 4**depth, int(plain.nfev), before / seconds]
     (_, calls), peer = lbfgs(model, 1000, gtol)
     found += [int(calls), peer / seconds]

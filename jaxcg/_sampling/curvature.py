@@ -15,8 +15,10 @@ from jaxcg._base import _xla as xla
 from jaxcg._base import tree
 from jaxcg._base.flat import join, split
 from jaxcg._base.tree import Vector
+from jaxcg._sampling import growth
 from jaxcg._sampling.rows import GROWTH
 from jaxcg._tracing.objective import Objective
+from jaxcg._tracing.traced import Traced
 from jaxcg.precondition._dense import DenseMemory
 from jaxcg.precondition._factored import FactoredMemory
 
@@ -27,16 +29,19 @@ _USUAL_PASSES, _ENOUGH_ROWS = 12, 32
 _EASY = 6
 # It may take this part of `maxfev`.
 _OF_MAXFEV = 0.25
-# A solve that has taken more iterations is that of a network, whose Hessian is not positive.
+# A solve that has taken more iterations has learnt much of the matrix by itself.
 _LONG = 100
-# This part of the mean curvature is added, for directions in which the sample has none.
-_RIDGE = 1e-3
+# A sample may have too little curvature in some directions. So a part of the mean is added:
+# at least the first, and the second if it has only one row for each variable.
+_LEAST_RIDGE, _RIDGE = 1e-3, 0.05
 # The products that are taken at a time.
 _AT_ONCE = 32
+_PRODUCTS = ("dot_general", "conv_general_dilated")
 
 
-def depth_for(size: int, rows: int, deepest: int) -> int:
+def depth_for(size: int, rows: int) -> int:
     """That of the sample whose Hessian may be measured."""
+    deepest = growth.deepest(rows, size, rows_each=1)
     for depth in range(1, deepest):
         passes, next_count = size / GROWTH**depth, rows // GROWTH ** (depth + 1)
         if passes <= 1 or (passes <= _USUAL_PASSES and next_count < _ENOUGH_ROWS * size):
@@ -71,14 +76,32 @@ def measured(objective: Objective, x: Vector, unit: Array, memory: Any) -> tuple
     J = jnp.where(memory.learnt & jnp.isfinite(J).all(), J, eye)
     times = lambda v: join(objective.hessian_times(x, split(v, tree.widen(x))))
     products = lax.map(times, J.T, batch_size=_AT_ONCE) / unit
+    ridge = max(_LEAST_RIDGE, _RIDGE * len(J) / objective.function.selection.count)
     with xla.full_precision():
         inner = products @ J
-        lower = jnp.linalg.cholesky(inner + _RIDGE * jnp.diag(inner).mean() * eye)
+        lower = jnp.linalg.cholesky(inner + ridge * jnp.diag(inner).mean() * eye)
         new = solve_triangular(lower, J.T, lower=True).T
         new = new if is_factored else new @ new.T
     is_positive = jnp.isfinite(new).all()
     new = type(memory)(new, is_positive, *memory[2:])
     return xla.select(is_positive, new, memory), is_positive
+
+
+def is_a_network(function: Traced, variables: int, rows: int) -> bool:
+    """Whether it multiplies weights with what other weights have made of the rows.
+
+    The Hessian of such a function is seldom positive. It has so many arrays of `variables`.
+    """
+    jaxpr = function.code.jaxpr
+    varying = set(map(id, jaxpr.invars[len(function.places) :][:variables]))
+    for equation in jaxpr.eqns:
+        varies = [id(operand) in varying for operand in equation.invars]
+        outputs: list[Any] = equation.outvars
+        if equation.primitive.name in _PRODUCTS and all(varies) and rows in outputs[0].aval.shape:
+            return True
+        if any(varies):
+            varying.update(map(id, outputs))
+    return False
 
 
 def can_be_measured(objective: Objective, x: Vector, data: Any) -> bool:

@@ -8,7 +8,7 @@ from jaxcg._base.tree import library
 from jaxcg._sampling.rows import GROWTH
 
 # The samples may take these parts of `maxfev` and of `maxiter`, but must leave this many passes.
-_OF_PASSES, _ITERATIONS_PER_ONE, _LEFT = 0.75, 2, 3
+_OF_PASSES, _ITERATIONS_PER_ONE, _LEFT = 0.8, 2, 3
 
 
 class Passes(NamedTuple):

@@ -52,8 +52,8 @@ class Functions:
     validation_dtype: Any = static()
     # The number of rows, if there are any.
     total: int | None = static()
-    # The depth of the sample whose Hessian may be measured, or 0.
-    measured_depth: int = static(default=0)
+    # The function on the sample whose Hessian may be measured.
+    measured: OnSample | None = None
 
     @property
     def identity(self) -> Any:
@@ -114,14 +114,15 @@ class Pieces:
             return check(_PYTHON_FIRST, None, 1), check(_PYTHON_BLOCK, _PYTHON_PARTS, self.total)
         return check(_BLOCK, None, _FIRST_BLOCKS), check(_BLOCK, None, self.total)
 
-    def has_hessian(self, piece: Piece) -> bool:
-        """Code that calls the host would see the products as calls."""
-        objective, shapes = piece.objective, self._shapes_for(piece.length)
-        if objective.is_python or objective.function.code.callbacks:
+    def has_hessian(self, depth: int) -> bool:
+        """Whether that of a sample may be of use. A call to the host would show its products."""
+        usual, (x, _) = self._reading(self.length).objective, self._shapes
+        if usual.is_python or usual.function.code.callbacks or usual.function.code.jaxpr.effects:
             return False
-        return not objective.function.code.jaxpr.effects and curvature.can_be_measured(
-            objective, *shapes
-        )
+        if curvature.is_a_network(usual.function, len(x), self.length):
+            return False
+        piece = self.on_sample(depth).piece
+        return curvature.can_be_measured(piece.objective, *self._shapes_for(piece.length))
 
     def _piece(self, length: int) -> Piece:
         return Piece(replace(self._reading(length).objective, data=([], [])), length, self._arrays)
@@ -155,9 +156,11 @@ def functions(
         return None if validation is None else Functions((), (), (), validation, dtype, None)
     samples = tuple(pieces.on_sample(i + 1) for i in range(growth.deepest(pieces.total, size)))
     next_rows = tuple(replace(a, selection=replace(a.selection, is_next=True)) for a in samples)
-    depth = curvature.depth_for(size, pieces.total, len(samples)) if has_matrix else 0
-    depth = depth if depth and pieces.has_hessian(samples[depth - 1].piece) else 0
-    return Functions(samples, next_rows, pieces.checks(), validation, dtype, pieces.total, depth)
+    depth = curvature.depth_for(size, pieces.total)
+    measured = (
+        pieces.on_sample(depth) if has_matrix and depth and pieces.has_hessian(depth) else None
+    )
+    return Functions(samples, next_rows, pieces.checks(), validation, dtype, pieces.total, measured)
 
 
 def validation(

@@ -97,18 +97,17 @@ class Training:
     def objectives(self) -> dict[Any, Objective]:
         """All that it evaluates by itself."""
         users, functions = replace(self.objective, curvature=None), self.functions
-        plain = replace(users, box=None, domain=None, gives_gradient=True, aux_shapes=())
         found: dict[Any, Objective] = {"all": users}
         for name in "samples", "next_rows":
             each = enumerate(getattr(functions, name), 1)
-            found |= {(name, depth): replace(plain, function=f) for depth, f in each}
+            found |= {(name, depth): self._of(f) for depth, f in each}
         for i, check in enumerate(functions.checks):
-            found["check", i] = replace(plain, function=check, data=(users.data, users.box))
+            found["check", i] = replace(self._of(check), data=(users.data, users.box))
         if functions.validation is not None:
             dtype = self._validation_dtype
-            found["validation"] = replace(plain, function=functions.validation).returning(dtype)
+            found["validation"] = self._of(functions.validation).returning(dtype)
         if users.domain is not None:
-            found["domain"] = replace(plain, function=_OnDomain(users.domain))
+            found["domain"] = self._of(_OnDomain(users.domain))
         return found
 
     def on_host(self, call: Callable[..., Any] | None) -> "Training":
@@ -125,7 +124,8 @@ class Training:
         is_short = iterations_for_samples(self.user.maxiter) < 1
         is_short = is_short | passes.are_spent(passes.mark, self.user.maxfev)
         passes = passes._replace(depth=xla.select(is_short, passes.mark, passes.depth))
-        sample = Sample.new(z, self.objective.value_dtype) if functions.samples else None
+        depth = len(functions.samples)
+        sample = Sample.new(z, self.objective.value_dtype, depth) if depth else None
         validated = None
         if functions.validation is not None:
             validated = Validated.none(z, self._validation_dtype)
@@ -243,17 +243,18 @@ class Training:
 
     def prepared(self, old: Course, plan: Course, state: State) -> State:
         """The solver's `state` for the round of `plan`, with the passes as its count of calls."""
-        memory, depth = state.direction.metric, self.functions.measured_depth
+        memory, measured = state.direction.metric, self.functions.measured
         count, state = state.nfev, state._replace(nfev=plan.passes.mark)
         if old.sample is None or not curvature.has_matrix(memory):
             return state
         made_for = old.passes.calls_per_pass
-        if depth:
+        if measured is not None:
+            depth = measured.selection.depth
             size, calls = tree.size(state.x), count - old.sample.first
             measures = (plan.passes.depth < old.passes.depth) & (old.passes.depth <= depth)
             measures &= plan.is_ahead & (state.nhev == 0)
             measures &= curvature.is_worth_it(size, depth, calls, state.nit, self.user.maxfev)
-            given = self.objectives["samples", depth], state.x, state.unit, memory
+            given = self._of(measured), state.x, state.unit, memory
             run = self.call or (lambda function, *given: function(*given))
             memory, is_new = _when(
                 measures, lambda: run(curvature.measured, *given), (memory, np.False_)
@@ -290,6 +291,13 @@ class Training:
     def _validation_dtype(self) -> np.dtype:
         own = self.functions.validation_dtype
         return tree.real_dtype(self.objective.returned_dtype if own is None else own)
+
+    def _of(self, function: Any) -> Objective:
+        """The objective with another function, which gives its own gradient."""
+        parts: Any = dict.fromkeys(("curvature", "box", "domain"))
+        return replace(
+            self.objective, function=function, gives_gradient=True, aux_shapes=(), **parts
+        )
 
     def _used(self, passes: Passes) -> Any:
         """With `validation`, a call is kept in reserve for the best point."""
