@@ -39,6 +39,11 @@ class Position(NamedTuple):
         return rounding(self.f, tree.epsilon(self.f.dtype))
 
     @property
+    def is_differenced(self) -> bool:
+        """Whether the slopes are finite differences. Only then is `eps` that of no dtype."""
+        return tree.epsilon(jnp.float64) < self.eps < tree.epsilon(jnp.float32)
+
+    @property
     def fall(self) -> Scalar:
         """How far f has fallen since the start, beyond rounding."""
         return jnp.maximum(self.progress.fall(self.f) - self.rounding, 0)

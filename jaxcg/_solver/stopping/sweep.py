@@ -18,6 +18,8 @@ from jaxcg._solver.stopping.scales import Scaling
 
 # A probe may be so long that rounding its move alone changes f by this part.
 _LONGEST = 3e-4
+# The square of a differenced slope's error, in the variables' scales, over the noise in f.
+_OF_DIFFERENCES = 1e-5
 
 
 class Sweep(NamedTuple):
@@ -173,6 +175,8 @@ class Sweep(NamedTuple):
         slopes = tree.length([abs(g) * t for _, g, t in pairs])
         of_terms = jnp.sqrt(at.eps * (self.resolution.noise + at.in_unit(at.eps * abs(at.f))))
         noise = jnp.clip(slopes, jnp.sqrt(at.eps * self.resolution.noise), of_terms)
+        if at.is_differenced:
+            noise = of_terms = jnp.sqrt(_OF_DIFFERENCES * self.resolution.noise)
         most = jnp.maximum(_LONGEST * at.in_unit(at.magnitude), self.resolution.wanted(at))
         of_move, growth = (at.eps * length) ** 2, jnp.sqrt(most) / (at.eps * length)
         return length * noise + of_move, 2 * length * of_terms + of_move, growth
