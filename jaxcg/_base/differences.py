@@ -64,10 +64,15 @@ class Differences:
             self._bends = np.zeros((value.size, x.size))
             return self._measured(x, value)
         way = abs(x - self._measured_at)
-        is_stale = (abs(self._bends) * way**2 > _STALE * abs(value[:, None])).any()
+        # A solve that is about to end needs the most exact slopes.
+        part = _STALE**2 if (abs(x - last) <= _STAIRS * self.steps).all() else _STALE
+        is_stale = (abs(self._bends) * way**2 > part * abs(value[:, None])).any()
         is_stale |= (way > _FAR * self.steps).any()
         # After a long way, the steps that were measured may be lost in the noise of the values.
-        steps = np.maximum(self.steps, np.maximum(_EPS**0.5 * way, self._shortest(x)))
+        # Along a symmetry the values stay as they were, and a longer step would only add an error.
+        is_level = (abs(abs(value) - self._value) <= _STALE * self._value).all()
+        longer = 0 if is_level else _EPS**0.5 * way
+        steps = np.maximum(self.steps, np.maximum(longer, self._shortest(x)))
         # The error of a forward difference matters once the solver's own steps are about as short.
         is_short = (abs(x - last) <= _SHORT * steps).all()
         if self._scheme == "3-point" or (is_stale and is_short):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
+import scipy.stats
 from scipy.optimize import rosen, rosen_der
 
 import jaxcg
@@ -74,6 +76,20 @@ def test_a_function_that_prints_is_really_called(capsys):
 def test_an_unscaled_regression_in_numpy_gets_the_least_value():
     model = glm.least_squares_longley(np)
     assert minimize(model.fun, model.x0, method="L-BFGS-B").fun == pytest.approx(836_424, rel=1e-3)
+
+
+def test_differences_succeed_at_an_answer_that_has_a_symmetry():
+    data = np.random.default_rng(0).normal([[160.0], [175.0]], 6, (2, 250)).ravel()
+
+    def misfit(p):
+        """Adding a constant to both of the first two variables changes nothing."""
+        each = scipy.stats.norm.logpdf(data[:, None], p[2:4], np.exp(p[4:]))
+        return -scipy.special.logsumexp(scipy.special.log_softmax(p[:2]) + each, axis=1).sum()
+
+    for start in [0, 0, 155, 180, 2, 2], [1, -1, 162, 170, 1.5, 2.5]:
+        result = minimize(misfit, start)
+        assert result.success, result.message
+        assert result.fun < scipy.optimize.minimize(misfit, start).fun + 1e-9
 
 
 def test_an_exception_reaches_the_caller_as_it_is():
