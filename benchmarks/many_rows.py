@@ -1,12 +1,13 @@
 """Training with `data`, `chunk_size` and `validation`, beside Adam, optax.lbfgs and scikit-learn.
 
 Times are of the processor, without compilation. Pin the run to one core, as `taskset -c 0` does.
+optax.lbfgs and scikit-learn run on the first seed only.
 """
 
 import functools
-import statistics
 import time
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +112,8 @@ def scikit_linear(model):
 
     fit = LogisticRegression(C=np.inf, fit_intercept=False, tol=GTOL, max_iter=10_000)
     X, y = map(np.asarray, model.data)
-    return timed(lambda: int(fit.fit(X, y).n_iter_[0]))
+    with warnings.catch_warnings(action="ignore"):
+        return timed(lambda: int(fit.fit(X, y).n_iter_[0]))
 
 
 class Networks:
@@ -144,18 +146,25 @@ class Networks:
     def row(self, name, seed):
         run = functools.partial(self.run, name, seed)
         ours, peer = run("data"), run("Adam")
-        others = [run("no data"), run("no data", 5 * PASSES), run("lbfgs")]
-        others.append((np.nan, np.nan) if name == "convolutional" else run("scikit-learn"))
+        # These are so far behind that one seed tells all.
+        slow = lambda solver: (np.nan, np.nan) if seed else run(solver)
+        others = [run("no data", 5 * PASSES), slow("no data"), slow("lbfgs")]
+        others.append((np.nan, np.nan) if name == "convolutional" else slow("scikit-learn"))
         return [ours, peer, run("Adam", max(round(PASSES * ours[1] / peer[1]), 1)), *others]
+
+
+def _mean(found):
+    """Over the seeds that were run."""
+    return np.ma.masked_invalid(found).mean(0).filled(np.nan)
 
 
 def networks(arguments):
     runs, losses, times = Networks(arguments), [], []
     for name in arguments.networks:
         found = np.array([runs.row(name, seed) for seed in range(arguments.seeds)])
-        losses.append([name, *(f"{a:.3g}" for a in np.exp(np.log(found[..., 0]).mean(0)))])
-        times.append([name, *(f"{a:.2f}" for a in np.median(found[..., 1] / found[:, :1, 1], 0))])
-    header = ["network", "with data", "Adam", "Adam, equal time", "no data", "no data, 500 passes"]
+        losses.append([name, *(f"{a:.3g}" for a in np.exp(_mean(np.log(found[..., 0]))))])
+        times.append([name, *(f"{a:.2f}" for a in _mean(found[..., 1] / found[:, :1, 1]))])
+    header = ["network", "with data", "Adam", "Adam, equal time", "no data, 500 passes", "no data"]
     header += ["optax.lbfgs", "scikit-learn"]
     return (
         f"Loss on unseen rows after {PASSES} passes, as a geometric mean over the seeds.",
@@ -174,6 +183,8 @@ def _linear(name, seed):
     size, rows = sum(a.size for a in jax.tree.leaves(model.x0)), len(model.data[0])
     depth = curvature.depth_for(size, rows)
     found = [int(ours.nfev), int(ours.nhev) / 4**depth, int(plain.nfev), before / seconds]
+    if seed:
+        return found + [np.nan] * 4
     (_, calls), peer = lbfgs(model, 1000, gtol)
     found += [int(calls), peer / seconds]
     if model.loss not in (row_models.logistic_loss, row_models.softmax_loss):
@@ -191,7 +202,7 @@ def linear(arguments):
             )
             found = np.array(list(map(each, range(arguments.seeds))))
             worst = ((found[:, 0] + found[:, 1]) / found[:, 2]).max()
-            rows.append([name, *(f"{a:.3g}" for a in found.mean(0)), f"{worst:.2f}"])
+            rows.append([name, *(f"{a:.3g}" for a in _mean(found)), f"{worst:.2f}"])
     header = ["model", "passes with data", "of its Hessian", "passes with no data", "time"]
     header += ["passes of optax.lbfgs", "time", "iterations of scikit-learn", "time"]
     header.append("worst ratio of passes, with the Hessian's")
@@ -199,7 +210,7 @@ def linear(arguments):
     return title, common.table(header, rows)
 
 
-def _chunks(model, sizes):
+def _chunks(model, sizes, is_timed):
     def seconds_and_bytes(size):
         def fit(data, calls):
             options = {"chunk_size": size, "method": "prp+", "gtol": 0.0, "maxfev": calls}
@@ -207,10 +218,13 @@ def _chunks(model, sizes):
             return jaxcg.minimize(model.loss, model.x0, data=data, maxiter=1, **options)
 
         program = jax.jit(fit).lower(model.data, 1).compile()
+        memory = program.memory_analysis().temp_size_in_bytes
+        if not is_timed:
+            return np.nan, memory
         times = [[timed(lambda n=n: program(model.data, n)) for _ in range(3)] for n in (1, 9)]
         few, many = (min(seconds for _, seconds in each) for each in times)
         calls = int(times[1][0][0].nfev - times[0][0][0].nfev)
-        return (many - few) / calls, program.memory_analysis().temp_size_in_bytes
+        return (many - few) / calls, memory
 
     return list(map(seconds_and_bytes, sizes))
 
@@ -225,7 +239,7 @@ def chunks(arguments):
     }
     sizes, rows = (None, 256, 1024), []
     for name, make in models.items():
-        measure = lambda make=make: _chunks(make(), sizes)
+        measure = lambda make=make, name=name: _chunks(make(), sizes, "655" not in name)
         found = common.saved(arguments.out / "many-rows.json", f"chunks/{name}", measure)
         rows.append([name, *(f"{t / found[0][0]:.2f}, {size / 1e6:.1f} MB" for t, size in found)])
     title = "The time of a call as a ratio to the whole, and the working memory of the solve."
@@ -233,22 +247,20 @@ def chunks(arguments):
 
 
 def _ensemble(seed, members=50, iterations=600):
-    """Each member is solved again with no validation, which gives its whole path."""
-    rng = np.random.default_rng(seed)
+    """The same batch with endless patience gives each member's whole path."""
+    rng, loss = np.random.default_rng(seed), row_models.TANH
     rows, held_out = row_models.surface(rng, 200, 0.3), row_models.surface(rng, 200, 0.3)
     starts = [row_models.layers(rng, 5, 12, 12, 1) for _ in range(members)]
-    starts, loss = jax.tree.map(lambda *a: jnp.stack(a), *starts), row_models.TANH
-    fit = functools.partial(jaxcg.minimize, loss, args=(rows,), gtol=0.0, maxiter=iterations)
-    unseen = jax.jit(lambda x, *_: loss(x, held_out))
-    stopped = jax.jit(jax.vmap(lambda x0: fit(x0, validation=unseen)))(starts)
-    ratios, ends = [], []
-    for i in range(members):
-        path, x0 = [], jax.tree.map(lambda a, i=i: a[i], starts)
-        fit(x0, callback=lambda it, path=path: path.append(float(unseen(it.x))))
-        ratios.append(float(stopped.validation[i]) / min(path))
-        ends.append(path[-1] / min(path))
+    starts = jax.tree.map(lambda *a: jnp.stack(a), *starts)
+    options = {"gtol": 0.0, "maxiter": iterations, "history": True}
+    options["validation"] = lambda x, _: loss(x, held_out)
+    fit = lambda: jax.jit(jax.vmap(lambda x0: jaxcg.minimize(loss, x0, (rows,), **options)))(starts)
+    stopped = fit()
+    with mock.patch("jaxcg._sampling.validation._PATIENCE", iterations):
+        curves = np.asarray(fit().history.validation, float)
+    ratios, ends = (np.asarray(a) / curves.min(1) for a in (stopped.validation, curves[:, -1]))
     counts = int(stopped.success.sum()), int(np.median(stopped.nit))
-    return [*counts, statistics.median(ratios), max(ratios), statistics.median(ends)]
+    return [*counts, np.median(ratios), ratios.max(), np.median(ends)]
 
 
 def validation(arguments):
@@ -272,6 +284,7 @@ def validation(arguments):
 
 def plot(arguments):
     from matplotlib import pyplot
+    from matplotlib.ticker import LogLocator
 
     runs, budgets = Networks(arguments), (10, 30, 100, 300)
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
@@ -289,7 +302,13 @@ def plot(arguments):
             ax.loglog(spent, losses, "o-", label=label)
     axes[0].set(xlabel="passes over the rows", ylabel="excess loss on unseen rows")
     axes[1].set(xlabel="seconds on one core")
-    axes[0].legend(frameon=False)
+    axes[0].set_xticks(budgets, map(str, budgets))
+    axes[1].xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    for ax in axes:
+        ax.minorticks_off()
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
     figure.savefig(arguments.out / "many_rows.png", dpi=110)
     return ()
 

@@ -28,6 +28,7 @@ def solve(fun=ridge, x0=None, **options):
     return jaxcg.minimize(fun, x0, **{"data": (X, Y), "gtol": 1e-10, "chunk_size": 64} | options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1, 64, 100, 5000])
 def test_any_size_gives_the_answer_of_all_the_rows(size):
     lengths = []
@@ -37,6 +38,7 @@ def test_any_size_gives_the_answer_of_all_the_rows(size):
     np.testing.assert_allclose(result.fun, ridge(ANSWER, (X, Y)), rtol=1e-13)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jit", [True, False])
 def test_aux_is_joined_where_it_has_rows_and_averaged_elsewhere(jit):
     fun = lambda w, r: (
@@ -48,6 +50,7 @@ def test_aux_is_joined_where_it_has_rows_and_averaged_elsewhere(jit):
     np.testing.assert_allclose([aux["mean"], *aux["w"]], [abs(each).mean(), *ANSWER])
 
 
+@pytest.mark.long
 def test_an_aux_that_cannot_be_put_together_is_refused():
     with pytest.raises(ValueError, match="each array of aux"):
         solve(lambda w, r: (ridge(w, r), jnp.sum(errors(w, r) > 0)), has_aux=True)
@@ -76,6 +79,7 @@ def test_a_function_that_is_no_mean_is_an_error(name):
         solve(NO_MEANS[name])
 
 
+@pytest.mark.long
 def test_untraced_code_is_checked_at_its_start():
     moves = []
     with pytest.raises(ValueError, match="fun must be a mean over its rows"):

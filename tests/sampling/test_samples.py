@@ -54,6 +54,7 @@ def test_sorted_rows_reach_the_answer_in_fewer_passes():
     assert_is_of_all_rows(result)
 
 
+@pytest.mark.long
 def test_a_convex_fit_of_many_variables_is_handed_its_hessian():
     rng = np.random.default_rng(2)
     A = rng.normal(size=(20_000, 30)) * np.geomspace(1, 0.01, 30)
@@ -76,6 +77,7 @@ def test_each_sample_is_spread_evenly_and_lies_within_the_next():
     assert np.bincount(small % 8).min() > 0.75 * len(small) / 8
 
 
+@pytest.mark.long
 def test_nfev_is_the_passes_that_untraced_code_has_seen():
     lengths = []
 
@@ -106,6 +108,7 @@ def test_maxiter_leaves_all_the_rows_a_share(maxiter):
     assert_is_of_all_rows(result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_stop_on_a_sample_reports_all_the_rows_and_resumes_as_if_there_were_none(jit):
     options = {} if jit else {"fun": lambda w, r: in_numpy(np.asarray(w), r), "jac": True}
@@ -117,6 +120,7 @@ def test_a_stop_on_a_sample_reports_all_the_rows_and_resumes_as_if_there_were_no
     np.testing.assert_array_equal(second.x, whole.x)
 
 
+@pytest.mark.long
 def test_a_state_passes_between_solves_with_data_and_without():
     plain = lambda **options: jaxcg.minimize(loss, ZEROS, (DATA,), gtol=GTOL, **options)
     seen, on_a_sample = set(), solve(callback=lambda it: True)
@@ -126,6 +130,7 @@ def test_a_state_passes_between_solves_with_data_and_without():
         assert_is_of_all_rows(result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("value", [np.nan, "falls"])
 def test_a_sample_with_no_minimum_is_passed_over(value):
     def fun(w, rows):
@@ -137,6 +142,7 @@ def test_a_sample_with_no_minimum_is_passed_over(value):
     np.testing.assert_allclose(result.x, by_scipy(), atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_sample_that_leads_out_of_the_domain_of_all_the_rows_is_taken_back():
     fun = lambda w, r: loss(w, r) if len(r[0]) < ROWS else (w - 0.1) @ w - jnp.log(1 - w @ w)
     result = solve(fun)
@@ -144,6 +150,7 @@ def test_a_sample_that_leads_out_of_the_domain_of_all_the_rows_is_taken_back():
     np.testing.assert_allclose(result.x, np.full(6, root), atol=1e-8)
 
 
+@pytest.mark.long
 def test_few_rows_take_the_very_path_of_a_solve_without_data():
     few = X[::9], Y[::9]
     result, plain = solve(data=few), jaxcg.minimize(loss, ZEROS, (few,), gtol=GTOL)
@@ -151,6 +158,7 @@ def test_few_rows_take_the_very_path_of_a_solve_without_data():
     np.testing.assert_array_equal(result.x, plain.x)
 
 
+@pytest.mark.long
 def test_other_data_and_numbers_compile_nothing(compilations):
     fun = lambda w, rows, a: jax.nn.relu(loss(w, rows, a))
     solve(fun, args=0.1, chunk_size=1000)

@@ -38,6 +38,7 @@ def assert_is_true(result, target=3.0):
     np.testing.assert_allclose(result.validation, distance(result.x, target), atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jit", [True, False])
 def test_it_stops_early_at_the_best_point_of_the_path(jit):
     points, result = (
@@ -57,6 +58,7 @@ def test_a_validation_that_falls_to_the_end_leaves_the_minimum():
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", [{"maxiter": 45}, {"maxfev": 70}, {"maxfev": 1}])
 def test_a_limit_gives_the_best_point_so_far_and_can_be_resumed(limit):
     first, whole = solve(**limit), solve()
@@ -67,6 +69,7 @@ def test_a_limit_gives_the_best_point_so_far_and_can_be_resumed(limit):
     assert (second.nit, second.nfev, second.validation) == (whole.nit, whole.nfev, whole.validation)
 
 
+@pytest.mark.long
 def test_a_resumed_solve_forgets_the_values_of_another_validation():
     result = solve(12.0, resume=solve(maxiter=45).state)
     assert abs(result.x.sum() - 12) < 0.3
@@ -78,6 +81,7 @@ def test_a_validation_that_is_never_finite_is_a_failure():
     assert result.status == Status.NOT_FINITE and "validation was NaN" in result.message
 
 
+@pytest.mark.long
 def test_with_data_it_gets_no_rows_and_the_result_is_of_them_all():
     y = np.linspace(0, 4, 5000)
     fun = lambda x, rows: rosenbrock(x) + jnp.mean((x[0] - rows) ** 2) / 1000
