@@ -160,10 +160,11 @@ class Loop:
         cause = first_of((met, Cause.GTOL), otherwise=cause)
         marks = runaway.culprit(cause, x, g, state.direction.d, state.progress.f_start - f)
         if (sweep := carry.stopping.sweep) is not None:
-            is_plateau = sweep.finding == code(Finding.PLATEAU)
-            is_plateau &= (cause == code(Cause.PLATEAU)) | (cause == code(Cause.AT_INFINITY))
-            is_plateau &= carry.stopping.is_busy(Activity.HANDING_OVER)
-            marks = xla.select(is_plateau, tree.marked(sweep.variable, marks), marks)
+            is_named = (cause == code(Cause.PLATEAU)) | (cause == code(Cause.AT_INFINITY))
+            is_named &= sweep.has_found(Finding.PLATEAU)
+            is_named |= (cause == code(Cause.RUINED)) & sweep.has_found(Finding.RUINED)
+            is_named &= carry.stopping.is_busy(Activity.HANDING_OVER)
+            marks = xla.select(is_named, tree.marked(sweep.variable, marks), marks)
         if (box := self.test.box) is not None:
             inside = xla.select(carry.is_inside, self.parts.within(x), x)
             point = Trial(x, f, g, unit, aux)

@@ -47,7 +47,8 @@ def test_auto_takes_the_directions_of_the_matrix(given):
     )
     result = solve(maxiter=50, callback=seen.append)
     x, g = np.array([i.x for i in seen]), np.array([i.jac for i in seen])
-    (H,) = (np.asarray(a) for a in jax.tree.leaves(solve(maxiter=45).state) if a.ndim == 2)
+    # The stopping test's matrix comes after the preconditioner's.
+    H, _ = (np.asarray(a) for a in jax.tree.leaves(solve(maxiter=45).state) if a.ndim == 2)
     H = H @ H.T if given is None else H
     for k in range(45, 49):
         s, y = x[k] - x[k - 1], g[k] - g[k - 1]

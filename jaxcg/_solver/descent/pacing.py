@@ -5,6 +5,8 @@ from it stalls on the side of any narrow valley. So no trial is too short to cha
 the minimiser lies nearer, it is interpolated. That is noiseless linear CG on the local quadratic.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxcg._base import tree
@@ -42,6 +44,7 @@ def begun(
     search: SearchState,
     sizes: Sizes,
     is_guided: Scalar,
+    is_smooth: Any,
     eps: float,
 ) -> tuple[Progress, SearchState]:
     """The record and the search for a new line, after a step of `alpha` from `before`.
@@ -62,6 +65,8 @@ def begun(
     # If the search expects the minimum at its first trial, the value rises by its rounding here.
     size = jnp.minimum(abs(state.f), abs(progress.fall(state.f))).astype(alpha.dtype) / state.unit
     visible = jnp.sqrt(8 * eps * size) * jnp.sqrt(tree.ratio(search.alpha, -search.slope))
+    # A penalty may have a kink nearer than that.
+    visible = jnp.where(is_smooth is None or is_smooth, visible, 0)
     shortest = jnp.maximum(_line.shortest(sizes, eps), jnp.where(search.stage > 0, 0, visible))
     unit_d, unit_last = (
         tree.scale(tree.ratio(1, sizes.d), d),
@@ -137,8 +142,11 @@ def paced(
     high = search.high
     width, rise = high.alpha - low.alpha, high.value - low.value
     is_open = (high.alpha > 0) & (search.outcome == code(Outcome.SEARCHING))
-    jumps = (rise < jnp.inf) & (rise > _FINER * width * (abs(low.slope) + abs(high.slope)))
+    change = width * (abs(low.slope) + abs(high.slope))
+    jumps = (rise < jnp.inf) & (rise > _FINER * change)
     alpha = jnp.where(is_open & jumps, low.alpha + width / 2, alpha)
-    fails = is_open & jumps & (search.trials > FAIR_TRIALS)
+    # Nor can any step gain in a bracket over which f changes by less than its noise.
+    is_spent = (rise < jnp.inf) & (change < search.noise)
+    fails = is_open & (jumps | is_spent) & (search.trials > FAIR_TRIALS)
     outcome = jnp.where(fails, code(Outcome.FAILED), search.outcome)
     return progress._replace(shortest=shortest), search._replace(alpha=alpha, outcome=outcome)

@@ -226,7 +226,9 @@ def _start_line(
     if parts.is_careful:
         search = xla.select(is_newtons, search._replace(alpha=1, stage=0), search)
         is_guided = natural & ~cold
-        progress, search = pacing.begun(state, before, alpha, search, sizes, is_guided, eps)
+        progress, search = pacing.begun(
+            state, before, alpha, search, sizes, is_guided, parts.extrapolates, eps
+        )
 
     cancelled = _is_cancelled(parts, state, before)
     confirms = xla.once(cancelled | scaling.out_of_range(state.g_norm, state.unit, d))

@@ -21,8 +21,8 @@ from jaxcg._solver.descent.progress import Obstacle
 from jaxcg._solver.descent.trial import Advice, Trial
 from jaxcg._solver.stopping import runaway, tolerances
 from jaxcg._solver.stopping.line import Finding
-from jaxcg._solver.stopping.position import LastStep, Position
-from jaxcg._solver.stopping.probe import CLEAR, WORTH, Probe
+from jaxcg._solver.stopping.position import WORTH, LastStep, Position
+from jaxcg._solver.stopping.probe import CLEAR, Probe
 from jaxcg._solver.stopping.state import Activity, StoppingState
 from jaxcg._solver.stopping.sweep import Sweep
 from jaxcg.precondition._metric import Measured
@@ -86,11 +86,13 @@ class StoppingTest:
 
         def after_probe() -> tuple[StoppingState, tuple[Scalar, ...]]:
             assert state.sweep is not None
-            sweep, is_over, blur, is_concave = state.sweep.after_probe(
+            sweep, is_over, blur, finding = state.sweep.after_probe(
                 at, self.box, probe, self.supplied
             )
             # A value that only noise made lower must not replace the point that is tested.
+            blur *= jnp.where(abs(probe.miss) < -probe.rise / 2, 1 / _ALLOWED, 1)
             margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
+            margin = jnp.where(finding == code(Finding.LOWER_VALUE), 0, margin)
             is_lower = (trial.f < at.f - margin) & ~is_doubted
             f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
             new, restarts, returns = self._concluded(state, sweep, at._replace(f_best=f_best))
@@ -100,7 +102,7 @@ class StoppingTest:
             )
             new = new._replace(cause=first_of((is_funnel, Cause.FUNNEL), otherwise=new.cause))
             # Under a large constant only the slopes show the way down from a saddle.
-            is_taken = is_concave & returns & (trial.f <= at.f + at.rounding)
+            is_taken = (finding == code(Finding.SADDLE)) & returns & (trial.f <= at.f + at.rounding)
             margin = jnp.where(is_taken, -jnp.inf, jnp.where(is_doubted, jnp.inf, margin))
             return new, (is_probe, margin, ~is_probe, is_over & restarts, is_over & returns)
 
@@ -148,6 +150,8 @@ class StoppingTest:
         is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (at.nit <= _IDLE + 1)
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
+        # After a point has passed, Newton's step gains the last digits at once or not at all.
+        has_ended |= has_passed & (at.progress.idle >= _IDLE - 1)
         has_fallen = state.f_mark - at.f > _CRAWL * at.size
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
@@ -172,13 +176,14 @@ class StoppingTest:
     ) -> tuple[StoppingState, Scalar, Scalar]:
         """The state after a sweep, whether the descent goes on, and whether from elsewhere."""
         of_x, noise, jump, left = map(at.as_value, (*sweep.resolution, sweep.jump, sweep.left))
-        found = lambda finding: sweep.finding == code(finding)
+        found = sweep.has_found
         # A lasso stalls at one kink after another, and gains between them.
         least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
-        has_gained = (state.f_failed - at.f > least) | (left < state.left_failed / 2)
+        has_gained = (state.f_failed - at.f_best > least) | (left < state.left_failed / 2)
         # One that crawls may gain less than that, and yet not be stuck.
         slow = _ALLOWED * (of_x + noise + at.rounding) + _SLIGHT * jnp.minimum(left, at.size)
         has_gained |= (state.f_failed - at.f > slow) & (at.progress.idle == 0)
+        has_gained |= (state.f_failed - at.f_best > slow) & found(Finding.LOWER_VALUE)
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
@@ -192,52 +197,58 @@ class StoppingTest:
         is_owed = at.f - state.f_failed + state.left_failed / 2 > allowed
         is_level = (left <= allowed) & ~(found(Finding.BENT) & is_owed)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
-        is_exact = (at.f >= 0) & (at.f <= jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
+        is_exact = at.is_zero(jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
         is_exact &= ~found(Finding.WALL)
-        jumps = _ALLOWED * jnp.minimum(jump, WORTH * at.magnitude + at.cancelled)
+        jumps = _ALLOWED * jnp.minimum(jump, at.most_noise)
         # A lower value that has led nowhere was luck in the rounding, unless it is far lower.
         luck = jnp.where(failures > 0, jnp.minimum(_SLIGHT, at.eps**0.5) * at.size, 0)
         margin = 2 * _ALLOWED * (of_x + noise) + 2 * at.rounding + jumps + luck
         is_lower = at.f_best < at.f - margin
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
-        is_plateau &= ~at.is_zero
+        is_plateau &= ~at.is_zero(at.least_size)
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
+        is_odd |= found(Finding.RUINED) | (noise > 0.99 * at.most_noise)
         # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)
-        is_least = ((is_level & ~is_lower) | is_exact) & ~is_saddle
+        by_values = found(Finding.LOWER_VALUE) & (failures < _TRIES) & ~is_exact
+        is_least = ((is_level & ~is_lower) | is_exact) & ~is_saddle & ~by_values
         passes = is_least & (is_exact | ~is_odd) & ~is_plateau
         # Otherwise Newton's step still gains digits of x that no value can show.
-        is_polished = left <= finest + at.eps**1.7 * at.size
+        is_polished = (left <= finest + at.eps**1.7 * at.size) | found(Finding.FALSE_SLOPE)
 
-        has_run = state.runaway.is_under_way
+        has_run = state.runaway.has_begun
         is_blocked = (at.progress.obstacle == code(Obstacle.NOT_FINITE)) & (
             at.progress.failures > 0
         )
         failure = first_of(
+            (found(Finding.RUINED), Cause.RUINED),
             (found(Finding.KINK), Cause.KINK),
-            (found(Finding.WALL) | (is_plateau & is_blocked), Cause.WALL),
+            (is_plateau & is_blocked, Cause.WALL),
             (is_plateau & has_run, Cause.AT_INFINITY),
             (is_plateau, Cause.PLATEAU),
             (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
+            (found(Finding.WALL) & ~found(Finding.BENT) & ~found(Finding.NOISE), Cause.WALL),
             otherwise=self._obstacle(at, self._contradiction),
         )
         gives_up = (failures >= _TRIES) | (is_least & is_plateau) | found(Finding.WRONG_GRADIENT)
         cause = jnp.where(gives_up & ~passes, failure, _OPEN)
         cause = xla.once(first_of((passes & is_polished, Cause.MINIMUM), otherwise=cause))
-        vouched = at.f - at.as_value(sweep.resolution.wanted(at)) - at.rounding - jumps
+        vouched = at.f - 4 * margin
         new = state._replace(
             cause=cause,
-            activity=jnp.full_like(cause, code(Activity.HANDING_OVER)),
+            # The slopes would only lead back from a point that the values have found.
+            activity=first_of((by_values, Activity.PROBING), otherwise=code(Activity.HANDING_OVER)),
             failures=failures + 1,
-            f_failed=jnp.minimum(at.f, state.f_failed),
+            f_failed=jnp.minimum(jnp.minimum(at.f, at.f_best), state.f_failed),
             left_failed=jnp.where(has_gained, left, jnp.minimum(left, state.left_failed)),
             f_passed=jnp.where(passes, vouched, jnp.inf),
             nfev_mark=at.nfev,
             sweep=sweep,
         )
         # Newton's step is the better way on, unless a probe has found more than it promises.
-        returns = is_saddle | (is_lower & ((at.f_best < at.f - left) | found(Finding.WALL)))
+        returns = is_lower & ((at.f_best < at.f - left) | found(Finding.WALL) | (failures > 0))
+        returns |= is_saddle | by_values
         return new, cause == _OPEN, returns
 
     @property

@@ -63,11 +63,15 @@ class Rows(NamedTuple):
         exact = tree.scale(jnp.where(is_first & (probe.turn > 0), probe.turn**-0.5, 0), probe.s)
         return list(map(jnp.maximum, scales, map(abs, exact)))
 
-    def conjugate(self, probe: Probe, s: Vector) -> Conjugate:
+    def conjugate(self, probe: Probe, s: Vector, is_combined: Scalar) -> Conjugate:
         (c,) = xla.each_times([join(probe.y)], self.rows.T)
-        c = jnp.where(self.is_measured, c, 0)
-        (along,) = xla.each_times([c], self.rows)
-        return Conjugate(tree.subtract(s, split(along, s)), tree.dot([c], [c]))
+        is_false = is_combined & (probe.turn > 0) & (c * c > 2 * probe.turn)
+        c = jnp.where(self.is_measured & ~is_false, c, 0)
+        coupling = tree.dot([c], [c])
+        # Rows that are not quite conjugate count a part twice, and would take out too much.
+        part = jnp.where(probe.turn > 0, jnp.clip(tree.ratio(probe.turn, coupling), 1 / 8, 1), 1)
+        (along,) = xla.each_times([jnp.where(part < 0.8, part, 1) * c], self.rows)
+        return Conjugate(tree.subtract(s, split(along, s)), coupling)
 
     def slope(self, at: Position, d: Vector) -> Scalar:
         return tree.dot(at.g, d)
@@ -146,7 +150,7 @@ class Recurrence(NamedTuple):
     def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:
         return scales
 
-    def conjugate(self, probe: Probe, s: Vector) -> Conjugate:
+    def conjugate(self, probe: Probe, s: Vector, is_combined: Scalar) -> Conjugate:
         return Conjugate(s, jnp.zeros_like(probe.turn))
 
     def slope(self, at: Position, d: Vector) -> Scalar:

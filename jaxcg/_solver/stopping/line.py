@@ -28,18 +28,24 @@ _LEFT_COUPLED = 1e-2
 
 
 class Finding(enum.IntEnum):
-    """What speaks against a minimum. The later outranks the earlier."""
+    """What speaks against a minimum. Each is one bit, since a sweep may find several."""
 
     NONE = 0
     # This one only explains a slope. A minimum may lie beside a wall.
     WALL = 1
     # A valley bends away from the probes. Its floor may be level, as that of a symmetry is.
     BENT = 2
-    NOISE = 3
-    PLATEAU = 4
-    KINK = 5
-    SADDLE = 6
-    WRONG_GRADIENT = 7
+    NOISE = 4
+    PLATEAU = 8
+    # Rounding has ruined the values on the side where a plateau would be.
+    RUINED = 16
+    KINK = 32
+    # The values deny a fall that the slopes foretell, or have found one that the slopes miss.
+    FALSE_SLOPE = 64
+    LOWER_VALUE = 128
+    # These two end a sweep at once.
+    SADDLE = 256
+    WRONG_GRADIENT = 512
 
 
 class Side(enum.IntEnum):
@@ -64,11 +70,16 @@ class Reading(NamedTuple):
     slope: Scalar
     curvature: Scalar
     coupling: Scalar
+    # The size of f, the error in its value, and what is left of terms that have cancelled.
+    height: Scalar
+    error: Scalar
+    cancelled: Scalar
     # The error that rounding makes in the slopes of so long a move, and the factor by which the
     # move may yet grow.
     blur: Scalar
     growth: Scalar
     is_at_a_bound: Scalar
+    is_coarse: Scalar
 
 
 class LineTest(NamedTuple):
@@ -106,19 +117,22 @@ class Conclusion(NamedTuple):
     factor: Scalar
     is_sound: Scalar
     starts_again: Scalar
-    # If it is done: whether the curvature was measured, and any jump in the value on the way.
+    # If it is done: whether the curvature was measured, whether f is a parabola but for an error
+    # in its slope, whether the slopes failed to follow a valley, and any jump in the value.
     is_measured: Scalar
+    is_straight: Scalar
+    is_unresolved: Scalar
     finding: Scalar
     jump: Scalar
 
 
 def after_probe(
-    line: LineTest, seen: Reading, wanted: Scalar, noise: Scalar, stride: float, least_bias: Scalar
+    line: LineTest, seen: Reading, wanted: Scalar, stride: float, supplied: bool
 ) -> tuple[LineTest, Conclusion]:
-    """`noise` is that of the value. A miss above `least_bias` may show a wrong gradient."""
-    probe, own, drop = seen.probe, seen.curvature, abs(seen.slope)
+    """The line after a probe that should change f by `wanted`. The gradient may be `supplied`."""
+    probe, own, drop, error = seen.probe, seen.curvature, abs(seen.slope), seen.error
     miss, turn, is_second = probe.miss, abs(probe.turn), line.first != code(Side.OPEN)
-    least, error = wanted / 4 + 4 * _SIGNAL * seen.blur, noise
+    least = wanted / 4 + 4 * _SIGNAL * seen.blur
 
     is_quadratic = abs(miss) <= turn / _SIGNAL + error
     # Unless the values bear a slope out it may be noise, and the change in it must swamp it.
@@ -126,14 +140,17 @@ def after_probe(
     has_changed = abs(probe.rise) > error + least / _SIGNAL
     responds = jnp.where(is_quadratic, abs(own) >= jnp.maximum(least, to_swamp), has_changed)
     # The curvature is a difference, which the errors of the earlier directions must not make up.
-    most_coupling = jnp.where(is_quadratic & ~line.is_combined, 4, 0.5) * abs(own)
+    most_coupling = jnp.where(is_quadratic & ~line.is_combined & (own > 0), 4, 0.5) * abs(own)
     is_coupled = (seen.coupling > most_coupling) & (seen.coupling > least / _SIGNAL)
     # No convex function misses by more than half of its turn.
     is_unexplained = abs(miss) > 0.55 * turn + error
     is_biased = is_second & is_unexplained & (abs(miss - line.bias) < abs(miss) / 4)
-    is_biased, is_supplied = is_biased & (abs(miss) > least_bias), least_bias < jnp.inf
+    is_biased &= supplied & (abs(miss) > seen.cancelled)
+    # Over so long a move, an exponential can pass for a parabola.
+    is_far = (probe.rise > seen.height) & (own > 4 * _SIGNAL * jnp.maximum(least, to_swamp))
     has_overshot = ~is_quadratic & (jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least)
-    shrinks = ~probe.is_finite | (has_overshot & ~is_second)
+    is_quadratic &= ~is_far | is_second
+    shrinks = ~probe.is_finite | ((has_overshot | is_far) & ~is_second)
     shrinks &= line.stride > 4
     waits = is_coupled | (is_second & is_unexplained & ~is_biased & (line.first != code(Side.FLAT)))
     known = jnp.maximum(abs(own), _LEFT_COUPLED * seen.coupling)
@@ -166,19 +183,20 @@ def after_probe(
     is_measured = ended(Side.CURVED, Side.ODD) & (abs(own) >= least)
     # Where no curvature shows, a slope that both ends agree on goes on well beyond the probe.
     steady = _FARTHER * (jnp.minimum(drop, abs(seen.slope + own)) - _SIGNAL * seen.blur)
-    steady = jnp.where(is_unexplained & (probe.rise > 0) & ~is_supplied, 0, steady)
+    steady = jnp.where(is_unexplained & (probe.rise > 0) & (not supplied), 0, steady)
     gain = jnp.where(is_measured, seen.slope * (seen.slope / abs(own)) / 2, steady)
     gain = jnp.where(ended(Side.OPEN, *walls), line.gain, jnp.fmax(line.gain, gain))
-    # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. It hides
-    # a fall. One that does not grow is a jump.
+    # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. The value
+    # then tells the true slope. A miss that does not grow is a jump.
     has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
-    has_grown = has_cleared & line.is_unexplained & (abs(miss) > _SIGNAL * abs(line.miss))
-    has_grown &= abs(miss - line.bias) < abs(miss) / 2
-    hidden = jnp.where(has_grown, miss * (miss / own) / 2, 0)
+    has_grown = has_cleared & (abs(miss) > error) & (abs(miss - line.bias) < abs(miss) / 2)
+    by_value = (seen.slope + miss) * ((seen.slope + miss) / own) / 2
+    hidden = jnp.where(has_grown & line.is_unexplained, by_value, 0)
     # Neither is noise if a long probe left the quadratic, or if rounding its slopes explains it.
     is_short = ended(Side.CURVED) & (abs(line.curvature) < _FARTHER * wanted)
     is_noise = has_cleared & (line.is_unexplained | is_short) & (abs(line.miss) > 32 * seen.blur)
-    gain, jump = gain + hidden, jnp.where(is_noise, jnp.maximum(abs(line.miss), hidden), 0)
+    gain = jnp.where(has_grown, by_value, gain)
+    jump = jnp.where(is_noise, jnp.maximum(abs(line.miss), hidden), 0)
     # A slope that leads straight into a wall promises any fall.
     gain = jnp.where(began(*walls) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
 
@@ -187,14 +205,24 @@ def after_probe(
     is_smooth = ended(Side.CURVED) & (own > _SIGNAL * drop)
     is_one_sided = began(Side.FLAT) & ended(Side.ODD, Side.CURVED, Side.OVERFLOW)
     is_one_sided |= began(Side.ODD, Side.OVERFLOW) & ended(Side.FLAT) & (gain < jnp.inf)
+    # Where noise is all that f shows on one side, a steep other side makes no minimum.
+    is_wild = ended(Side.WALL) | (
+        ended(Side.ODD) & (is_unexplained | (turn > _OVERSHOT / 4 * abs(probe.rise)))
+    )
+    is_ruined = (began(Side.ODD) & is_wild) | (began(Side.WALL) & ended(Side.ODD))
+    is_ruined &= seen.is_coarse & ~line.is_combined
     is_concave = (
         is_measured & is_quadratic & (line.curvature < 0) & (own < _FARTHER * line.curvature)
     )
     finding = first_of(
-        ((is_biased | (has_grown & is_supplied)) & is_done, Finding.WRONG_GRADIENT),
+        (
+            (is_biased | (has_grown & line.is_unexplained & supplied)) & is_done,
+            Finding.WRONG_GRADIENT,
+        ),
         (is_concave & is_done, Finding.SADDLE),
         (line.is_kinked & ~is_smooth & is_done, Finding.KINK),
         (is_one_sided & ~is_combined, Finding.PLATEAU),
+        (is_ruined, Finding.RUINED),
         (began(Side.ODD) & ended(Side.ODD) & is_unexplained, Finding.NOISE),
         (ended(Side.FLAT) & responds, Finding.BENT),
         (ended(*walls), Finding.WALL),
@@ -220,4 +248,7 @@ def after_probe(
     new = xla.select(turns, first, same)
     new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
     starts_again = turns & ended(Side.FLAT) & ~is_combined
-    return new, Conclusion(is_done, factor, is_sound, starts_again, is_measured, finding, jump)
+    is_straight = (ended(Side.CURVED) & ~is_second) | (is_done & has_grown)
+    is_unresolved = is_done & is_second & is_combined & (probe.rise > error / 4)
+    shown = is_measured, is_straight, is_unresolved, finding, jump
+    return new, Conclusion(is_done, factor, is_sound, starts_again, *shown)

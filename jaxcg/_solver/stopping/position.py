@@ -9,6 +9,9 @@ from jaxcg._base.tree import Scalar, Vector
 from jaxcg._solver.descent.progress import Progress, least_size
 from jaxcg.search._noise import rounding
 
+# A fall of this part of f is worth having, whatever the noise. An ODE fit has jumps of 1e-2.
+WORTH = 3e-3
+
 
 class Position(NamedTuple):
     """The point where the descent stands. `g` is in units of `unit`, and `g_norm` is not."""
@@ -52,9 +55,9 @@ class Position(NamedTuple):
     def least_size(self) -> Scalar:
         return least_size(self.fall, self.eps)
 
-    @property
-    def is_zero(self) -> Scalar:
-        return (self.f >= 0) & (self.f <= self.least_size)
+    def is_zero(self, within: Scalar) -> Scalar:
+        """Whether f may be that of an exact fit. A negative value is none."""
+        return (self.f >= 0) & (self.f <= within)
 
     @property
     def size(self) -> Scalar:
@@ -75,6 +78,11 @@ class Position(NamedTuple):
     def cancelled(self) -> Scalar:
         """The noise that may be left if terms as large as the whole fall have cancelled."""
         return self.eps * self.fall
+
+    @property
+    def most_noise(self) -> Scalar:
+        """The most that may count as noise. A larger change in f is a jump."""
+        return WORTH * self.magnitude + self.cancelled
 
     def in_unit(self, value: Scalar) -> Scalar:
         """A value in the unit of the gradient. The probes reckon in that, to stay in range."""

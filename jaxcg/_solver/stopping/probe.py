@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jaxcg._base import tree
 from jaxcg._base.tree import Scalar, Vector
 from jaxcg._solver.descent.trial import Trial
-from jaxcg._solver.stopping.position import Position
+from jaxcg._solver.stopping.position import WORTH, Position
 
 # A probe is to change f by this many times its resolution. Where that would be much of f, the
 # second factor must do.
 CLEAR, _BARELY_CLEAR = 1000, 128
-# A fall of this part of f is worth having, whatever the noise. An ODE fit has jumps of 1e-2.
-WORTH = 3e-3
 
 
 def stride(eps: float) -> float:
@@ -65,8 +63,7 @@ class Resolution(NamedTuple):
     def of(at: Position, probe: Probe, units: float, supplied: bool) -> "Resolution":
         """From a probe of so many rounding `units`."""
         drop = tree.total([abs(a * b) for a, b in zip(at.g, probe.s, strict=True)])
-        # More than this is a jump.
-        excess = jnp.minimum(probe.excess(at), at.in_unit(WORTH * at.magnitude + at.cancelled))
+        excess = jnp.minimum(probe.excess(at), at.in_unit(at.most_noise))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
         # The slopes see through a constant in f. But only the values can check a supplied slope, or
         # a start that has none.
@@ -86,6 +83,14 @@ class Resolution(NamedTuple):
     @property
     def total(self) -> Scalar:
         return self.of_x + self.noise
+
+    def of_values(self, at: Position) -> Scalar:
+        """The same without the slopes, which see through a constant in f."""
+        return self.of_x + jnp.maximum(self.noise, at.in_unit(at.eps * abs(at.f)))
+
+    def is_coarse(self, at: Position) -> Scalar:
+        """Whether a probe must change f by a good part, to be clear of the noise."""
+        return _BARELY_CLEAR * self.noise > at.in_unit(WORTH * at.magnitude)
 
     def wanted(self, at: Position) -> Scalar:
         """The y·s that a probe should have."""

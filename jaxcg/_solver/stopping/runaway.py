@@ -46,6 +46,10 @@ class Runaway(NamedTuple):
     def is_under_way(self) -> Scalar:
         return self.steps >= _MANY
 
+    @property
+    def has_begun(self) -> Scalar:
+        return self.steps >= _MANY // 2
+
     def is_spent(self, at: Position) -> Scalar:
         # Where f itself falls towards zero, the run must end before its slope underflows.
         zero = at.least_size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
@@ -93,13 +97,13 @@ def is_funnel(run: Runaway, shortest: Probe, resolution: Resolution, at: Positio
     """
     # Deep in a funnel even the shortest probe leaves it, and finds no slope. Only the run that has
     # led there tells that from a jump.
-    left = jnp.where((run.steps >= _MANY // 2) & shortest.is_finite, shortest.rise, 0)
+    left = jnp.where(run.has_begun & shortest.is_finite, shortest.rise, 0)
     blur = at.as_value(jnp.maximum(resolution.of_x, left))
     at_first = (at.eps * at.progress.x_norm * at.progress.g_start).astype(blur.dtype)
     has_steepened = blur > at.eps**-0.25 * at_first
     # Without these two, a solve that starts at a minimum of zero would look like a funnel.
     has_moved = at.progress.farthest > at.eps**0.75 * at.progress.x_norm
-    is_fitted = (at.f >= 0) & (at.f <= at.eps**-0.75 * at.least_size)
+    is_fitted = at.is_zero(at.eps**-0.75 * at.least_size)
     return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved & ~is_fitted
 
 

@@ -9,12 +9,13 @@ from jaxcg._base import tree
 from jaxcg._base.box import Box, clipped
 from jaxcg._base.codes import code
 from jaxcg._base.tree import Scalar, Vector
-from jaxcg._solver.stopping import directions, line, scales
+from jaxcg._solver.stopping import directions, line, scales, values
 from jaxcg._solver.stopping.directions import Conjugate, Recurrence, Rows
 from jaxcg._solver.stopping.line import Finding, LineTest, Reading
 from jaxcg._solver.stopping.position import Position
 from jaxcg._solver.stopping.probe import Probe, Resolution, stride
 from jaxcg._solver.stopping.scales import Scaling
+from jaxcg._solver.stopping.values import ValueCheck
 
 # A probe may be so long that rounding its move alone changes f by this part.
 _LONGEST = 3e-4
@@ -31,6 +32,7 @@ class Sweep(NamedTuple):
     scales: Vector
     directions: Rows | Recurrence
     line: LineTest
+    check: ValueCheck
     # Where the next probe goes, unless it is the first.
     move: Vector
     # The fall that is left, and Newton's step, which would make it.
@@ -38,7 +40,7 @@ class Sweep(NamedTuple):
     step: Vector
     # The largest jump in the value that a probe has met.
     jump: Scalar
-    finding: Scalar
+    findings: Scalar
     # The place of a variable that lies on a plateau.
     variable: Scalar
 
@@ -48,17 +50,23 @@ class Sweep(NamedTuple):
         zeros, no = tree.zeros_like(g), none > 0
         first = Scaling(none, none, no, no), no, Resolution(zero, zero), [abs(a) for a in zeros]
         rest = zeros, zero, zeros, zero, none, none
-        return Sweep(*first, directions.start(g), LineTest.start(zero), *rest)
+        return Sweep(
+            *first, directions.start(g), LineTest.start(zero), ValueCheck.none(zero), *rest
+        )
 
     def opened(self) -> "Sweep":
         """The sweep before its first probe. That writes over the rest."""
         no = self.is_scaled & False
         return self._replace(
-            scaling=Scaling(0 * self.finding, 0 * self.finding, no, no), is_scaled=no
+            scaling=Scaling(0 * self.findings, 0 * self.findings, no, no), is_scaled=no
         )
 
+    def has_found(self, finding: Finding) -> Scalar:
+        return (self.findings & code(finding)) != 0
+
     def next_move(self, at: Position) -> Vector:
-        return xla.select(self.scaling.probes == 0, scales.first_move(at), self.move)
+        move = tree.scale(self.check.factor, self.move)
+        return xla.select(self.scaling.probes == 0, scales.first_move(at), move)
 
     def point(self, at: Position, box: Box | None) -> Vector:
         move = self.next_move(at)
@@ -72,8 +80,11 @@ class Sweep(NamedTuple):
     def after_probe(
         self, at: Position, box: Box | None, probe: Probe, supplied: bool
     ) -> tuple["Sweep", Scalar, Scalar, Scalar]:
-        """The sweep, whether it is over, the error in the value, and whether f is concave."""
-        along = lambda: self._along_a_line(at, box, probe, supplied)
+        """The sweep, whether it is over, the error in the probe's value, and its `Finding`."""
+        by_slopes = lambda: self._along_a_line(at, box, probe, supplied)
+        along = lambda: xla.branch(
+            self.check.is_open, lambda: self._checking(at, probe), by_slopes, at.x
+        )
         scaling = lambda: self._scaling(at, box, probe, supplied)
         new, last, goes_on, blur, finding = xla.branch(self.is_scaled, along, scaling, at.x)
         wanted = new.resolution.wanted(at)
@@ -85,11 +96,13 @@ class Sweep(NamedTuple):
         # Downhill first. A variable that has no slope must not point out of its bounds.
         slope, is_blocked = tree.dot(at.g, move), box is not None and box.room(at.x, move) == 0
         is_uphill = (slope > 0) | ((slope == 0) & is_blocked)
-        turns = new.is_scaled & (test.first == code(line.Side.OPEN)) & is_uphill
+        turns = (
+            new.is_scaled & (test.first == code(line.Side.OPEN)) & is_uphill & ~new.check.is_open
+        )
         move = tree.scale(jnp.where(turns, -1, 1), move)
         is_over = (goes_on & is_over) | (finding >= code(Finding.SADDLE))
         new = new._replace(directions=basis, move=move, line=test)
-        return new, is_over, blur, finding == code(Finding.SADDLE)
+        return new, is_over, blur, finding
 
     def _scaling(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
         is_shortest, zero = self.scaling.responses == 0, 0 * self.left
@@ -102,20 +115,10 @@ class Sweep(NamedTuple):
             self.scaling, at, box, self.next_move(at), probe, wanted
         )
         basis, found = self.directions.opened(at, box, found, wanted)
-        step, none = tree.zeros_like(move), 0 * self.finding
+        step, none = tree.zeros_like(move), 0 * self.findings
+        kept = self.line, ValueCheck.none(zero)
         new = Sweep(
-            scaling,
-            is_scaled,
-            resolution,
-            found,
-            basis,
-            self.line,
-            move,
-            zero,
-            step,
-            zero,
-            none,
-            none,
+            scaling, is_scaled, resolution, found, basis, *kept, move, zero, step, zero, none, none
         )
         return new, step, is_scaled, zero, none
 
@@ -127,15 +130,24 @@ class Sweep(NamedTuple):
         meant = tree.scale(part, self.move)
         s = [jnp.where(a == 0, b, a) for a, b in zip(probe.s, meant, strict=True)]
         found: Conjugate = self.directions.conjugate(
-            probe, probe.s if self.directions.is_clipped else s
+            probe, probe.s if self.directions.is_clipped else s, self.line.is_combined
         )
         curvature, slope = probe.turn - found.coupling, self.directions.slope(at, found.d)
         blur, in_value, growth = self._blur(at, probe)
         wanted = self.resolution.wanted(at)
-        seen = Reading(probe, slope, curvature, found.coupling, blur, growth, part < 1)
-        noise = 4 * (self.resolution.total + in_value) + at.in_unit(at.rounding)
-        least_bias = at.in_unit(at.cancelled) if supplied else jnp.inf + noise
-        test, end = line.after_probe(self.line, seen, wanted, noise, stride(at.eps), least_bias)
+        error = 4 * (self.resolution.total + in_value) + at.in_unit(at.rounding)
+        errors = at.in_unit(at.height), error, at.in_unit(at.cancelled), blur
+        seen = Reading(
+            probe,
+            slope,
+            curvature,
+            found.coupling,
+            *errors,
+            growth,
+            part < 1,
+            self.resolution.is_coarse(at),
+        )
+        test, end = line.after_probe(self.line, seen, wanted, stride(at.eps), supplied)
 
         takes = end.is_done & end.is_measured
         basis = self.directions.with_direction(
@@ -146,22 +158,38 @@ class Sweep(NamedTuple):
         move = xla.select(end.is_sound, s if self.directions.is_clipped else found.d, self.move)
         again = self.directions.first_move(at, self.scales, wanted, self.move)
         newton = tree.add_scaled(self.step, -slope / abs(curvature), found.d)
+        # A supplied slope that the values contradict is a failure, and no matter of rounding.
+        may_check = not supplied and (box is None or box.room(at.x, tree.scale(-1.0, probe.s)) >= 1)
+        check = values.begun(probe, test.gain, end, wanted, self.resolution.of_values(at))
+        check = xla.select(may_check, check, self.check)
+        move = tree.scale(end.factor, xla.select(end.starts_again, again, move))
         new = self._replace(
             directions=basis,
             line=test,
-            move=tree.scale(end.factor, xla.select(end.starts_again, again, move)),
+            check=check,
+            move=xla.select(check.is_open, probe.s, move),
             left=self.left + jnp.where(end.is_done, test.gain, 0),
             step=xla.select(takes, newton, self.step),
             jump=jnp.maximum(self.jump, end.jump),
-            finding=jnp.maximum(self.finding, finding),
-            variable=jnp.where(is_plateau, tree.place_of_largest(self.move), self.variable),
+            findings=self.findings | finding,
+            variable=jnp.where(
+                is_plateau | (finding == code(Finding.RUINED)),
+                tree.place_of_largest(self.move),
+                self.variable,
+            ),
         )
-        return new, found.d, end.is_done, in_value, finding
+        return new, found.d, end.is_done & ~check.is_open, in_value, finding
+
+    def _checking(self, at: Position, probe: Probe) -> tuple:
+        sizes = self.resolution.wanted(at), self.resolution.of_values(at)
+        check, feigned, finding = values.after_probe(self.check, probe, *sizes)
+        new = self._replace(check=check, left=self.left - feigned, findings=self.findings | finding)
+        return new, self.move, ~check.is_open, 0 * feigned, finding
 
     def _part_in_bounds(self, at: Position, box: Box) -> Scalar:
         if self.directions.is_clipped:
             return 1.0 + 0 * self.left
-        return jnp.minimum(box.room(at.x, self.move), 1)
+        return jnp.minimum(box.room(at.x, self.next_move(at)), 1)
 
     def _blur(self, at: Position, probe: Probe) -> tuple[Scalar, Scalar, Scalar]:
         """The errors in a probe's slopes and value, and the factor by which it may yet grow.
