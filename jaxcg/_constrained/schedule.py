@@ -128,7 +128,9 @@ def following(
         # The gradient that met `gtol` was that of free variables off the set.
         is_open = (at.cause == code(Cause.GTOL)) & (at.has_moved | ~plan.tests)
         new = plan._replace(tests=~no), xp.where(is_open, RUNNING, at.cause), *same[2:]
-    new = xla.select(at.cause == _DRIFTED, same, new)
+    # A preconditioner that leads so far off the set in one step would do so again.
+    is_wild = at.seen.drift > _STEP * _MOST_DRIFT
+    new = xla.select(at.cause == _DRIFTED, (*same[:3], is_wild), new)
     first = _first(lagrangian, plan, at), *same[1:]
     new, cause, z, leaps = xla.select((plan.rounds == 0) & ~plan.tests, first, new)
 
@@ -290,7 +292,9 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: RoundEnd, user: Limits, r: 
             met |= (r <= part * sizes) & (r * weights.scales <= allowed)
     # A residual that has only now appeared is not stuck: no multiplier has yet tried to remove it.
     is_stuck = (r > _STALLED * plan.residuals) & (r < _STEP * plan.residuals)
-    met |= (is_stuck | plan.tests) & at.measures.is_noise
+    # In a chain of constraints, the rounding of each adds to that of the others.
+    is_blurred = r <= eps**-0.2 * (at.measures.rounding / weights.scales).max()
+    met |= (is_stuck | plan.tests) & (at.measures.is_noise | is_blurred)
     # At an answer of zero a constraint has no size. It is met once it moves its multiplier no more.
     least = xp.maximum(_RESOLVED * eps * abs(weights.multipliers) / weights.penalties, eps**1.5)
     return met | ((r > sizes / _STEP) & (r <= least))

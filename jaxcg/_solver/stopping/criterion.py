@@ -33,6 +33,8 @@ _ALLOWED = 4
 # However noisy f is, that fall must be below this part of it. An ODE fit can stall beside a jump
 # with ten times that still to go.
 _SLIGHT = 1e-4
+# A fit is exact if its value is within so many of the jumps that rounding its data makes.
+_ROUNDED = 32
 # The solve ends after so many further tries that gain nothing.
 _TRIES = 2
 # Steps without a new low, after which gains that no value could show count as a stall. A long
@@ -90,7 +92,6 @@ class StoppingTest:
                 at, self.box, probe, self.supplied
             )
             # A value that only noise made lower must not replace the point that is tested.
-            blur *= jnp.where(abs(probe.miss) < -probe.rise / 2, 1 / _ALLOWED, 1)
             margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
             margin = jnp.where(finding == code(Finding.LOWER_VALUE), 0, margin)
             is_lower = (trial.f < at.f - margin) & ~is_doubted
@@ -156,6 +157,8 @@ class StoppingTest:
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
         is_crawling = at.nfev - nfev_mark > calls.astype(jnp.int32)
+        # On the way to a `gtol`, the slopes go on falling long after the value has ceased to.
+        is_crawling &= self.gtol is None or self.gtol < 0
         probes = has_ended | is_crawling | is_steep | state.is_busy(Activity.PROBING)
         window, met = state.window, False
         if self.ftol is not None:
@@ -198,6 +201,7 @@ class StoppingTest:
         is_level = (left <= allowed) & ~(found(Finding.BENT) & is_owed)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = at.is_zero(jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
+        is_exact |= (jump < at.of_data) & at.is_zero(_ROUNDED * jump)
         is_exact &= ~found(Finding.WALL)
         jumps = _ALLOWED * jnp.minimum(jump, at.most_noise)
         # A lower value that has led nowhere was luck in the rounding, unless it is far lower.
@@ -215,7 +219,9 @@ class StoppingTest:
         is_least = ((is_level & ~is_lower) | is_exact) & ~is_saddle & ~by_values
         passes = is_least & (is_exact | ~is_odd) & ~is_plateau
         # Otherwise Newton's step still gains digits of x that no value can show.
-        is_polished = (left <= finest + at.eps**1.7 * at.size) | found(Finding.FALSE_SLOPE)
+        is_polished = (left <= finest / _ALLOWED + at.eps**1.7 * at.size) | found(
+            Finding.FALSE_SLOPE
+        )
 
         has_run = state.runaway.has_begun
         is_blocked = (at.progress.obstacle == code(Obstacle.NOT_FINITE)) & (

@@ -148,7 +148,9 @@ def after_probe(
     is_biased &= supplied & (abs(miss) > seen.cancelled)
     # Over so long a move, an exponential can pass for a parabola.
     is_far = (probe.rise > seen.height) & (own > 4 * _SIGNAL * jnp.maximum(least, to_swamp))
-    has_overshot = ~is_quadratic & (jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least)
+    has_overshot = ~is_quadratic & (
+        jnp.maximum(abs(miss), turn) > _OVERSHOT * 4 * least + _SIGNAL * error
+    )
     is_quadratic &= ~is_far | is_second
     shrinks = ~probe.is_finite | ((has_overshot | is_far) & ~is_second)
     shrinks &= line.stride > 4

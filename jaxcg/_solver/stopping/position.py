@@ -84,6 +84,11 @@ class Position(NamedTuple):
         """The most that may count as noise. A larger change in f is a jump."""
         return WORTH * self.magnitude + self.cancelled
 
+    @property
+    def of_data(self) -> Scalar:
+        """The noise in a sum of squares, from rounding data of an ordinary size."""
+        return 16 * self.eps * jnp.sqrt(self.magnitude)
+
     def in_unit(self, value: Scalar) -> Scalar:
         """A value in the unit of the gradient. The probes reckon in that, to stay in range."""
         largest = float(jnp.finfo(self.unit.dtype).max) * tree.epsilon(self.unit.dtype)

@@ -66,8 +66,9 @@ class Resolution(NamedTuple):
         excess = jnp.minimum(probe.excess(at), at.in_unit(at.most_noise))
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
         # The slopes see through a constant in f. But only the values can check a supplied slope, or
-        # a start that has none.
-        least = at.eps * jnp.where((at.nit == 0) | supplied, at.magnitude, at.size)
+        # one that has not fallen since the start and may be all rounding.
+        has_fallen = at.g_norm < at.eps**0.25 * at.progress.g_start
+        least = at.eps * jnp.where(has_fallen & (not supplied), at.size, at.magnitude)
         return Resolution(of_x, jnp.fmax(excess, at.in_unit(least)))
 
     def after(self, at: Position, probe: Probe) -> "Resolution":
@@ -75,7 +76,7 @@ class Resolution(NamedTuple):
 
         Where small variables are added to large data, the shortest probe changes no sum.
         """
-        of_data = jnp.minimum(16 * at.eps * jnp.sqrt(at.magnitude), WORTH * at.magnitude)
+        of_data = jnp.minimum(at.of_data, WORTH * at.magnitude)
         excess, most = probe.excess(at), at.in_unit(at.eps**0.5 * at.magnitude + of_data)
         is_noise = (excess > self.noise) & (excess < most) & (abs(probe.turn) < most)
         return self._replace(noise=jnp.where(is_noise, excess, self.noise))

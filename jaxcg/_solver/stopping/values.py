@@ -67,7 +67,7 @@ def after_probe(
     gain = slope * (slope / curvature) / 2
     is_parabola = (old.next == code(Next.OTHER_SIDE)) & (curvature > least) & probe.is_finite
     # Any fall that the values foretell is either found or shown not to be there.
-    feigned = jnp.where(is_parabola & (old.gain > gain + least / 4), old.gain, 0)
+    feigned = jnp.where(is_parabola & (old.gain > 2 * gain + least / 4), old.gain, 0)
     is_first = old.next == code(Next.ONE_SIDE)
     grows = is_first & (abs(probe.rise) < wanted / _VISIBLE) & (old.factor < 1)
     longer = jnp.minimum(old.factor * jnp.sqrt(wanted / jnp.maximum(abs(probe.rise), least)), 1)
