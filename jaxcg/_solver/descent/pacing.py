@@ -147,6 +147,10 @@ def paced(
     alpha = jnp.where(is_open & jumps, low.alpha + width / 2, alpha)
     # Nor can any step gain in a bracket over which f changes by less than its noise.
     is_spent = (rise < jnp.inf) & (change < search.noise)
-    fails = is_open & (jumps | is_spent) & (search.trials > FAIR_TRIALS)
+    # If noise has dissolved the bracket, the search would leap far beyond points that were higher.
+    is_lost = (
+        (before.high.alpha > 0) & (high.alpha == 0) & (search.outcome == code(Outcome.SEARCHING))
+    )
+    fails = ((is_open & (jumps | is_spent)) | is_lost) & (search.trials > FAIR_TRIALS)
     outcome = jnp.where(fails, code(Outcome.FAILED), search.outcome)
     return progress._replace(shortest=shortest), search._replace(alpha=alpha, outcome=outcome)

@@ -108,6 +108,7 @@ def _see(parts: Parts, state: State, trial: Trial, advice: Advice) -> Seen:
     search, fraction = _shortcut(parts, state, search, on_line, bend)
 
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope) & (state.progress.x_start_norm < jnp.inf)
+    finite &= ~_is_astray(parts, state, trial)
     f = jnp.where(finite, trial.f, jnp.inf)
     # Of two values that differ only by noise, the later has the better x.
     noise = (state.search.noise * state.unit).astype(f.dtype)
@@ -120,6 +121,13 @@ def _see(parts: Parts, state: State, trial: Trial, advice: Advice) -> Seen:
         search = search._replace(outcome=jnp.where(passes, code(Outcome.ACCEPTED), search.outcome))
         fraction = jnp.where(passes, 1, fraction)
     return Seen(trial, f, slope, search, xla.once(fraction), is_best, bend)
+
+
+def _is_astray(parts: Parts, state: State, trial: Trial) -> Scalar:
+    """Whether a point that was interpolated proves to lie far above the start."""
+    start, was_left = state.progress.f_start, state.best.alpha == STORED
+    ceiling = start + (start - state.best.f) + parts.objective.eps**0.25 * abs(start)
+    return state.is_in(Phase.CONFIRM) & ~state.exact & was_left & (trial.f > ceiling)
 
 
 def _shortcut(

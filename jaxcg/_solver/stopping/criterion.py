@@ -153,6 +153,9 @@ class StoppingTest:
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
         # After a point has passed, Newton's step gains the last digits at once or not at all.
         has_ended |= has_passed & (at.progress.idle >= _IDLE - 1)
+        # Further steps along a curved symmetry would leave its floor again, and feign a slope.
+        is_last_try = state.sweep.has_found(Finding.BENT) & (state.failures >= _TRIES)
+        has_ended |= is_last_try & (step.length > 0)
         has_fallen = state.f_mark - at.f > _CRAWL * at.size
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
@@ -187,6 +190,9 @@ class StoppingTest:
         slow = _ALLOWED * (of_x + noise + at.rounding) + _SLIGHT * jnp.minimum(left, at.size)
         has_gained |= (state.f_failed - at.f > slow) & (at.progress.idle == 0)
         has_gained |= (state.f_failed - at.f_best > slow) & found(Finding.LOWER_VALUE)
+        # Among many kinks it would crawl for ever.
+        is_slight = state.f_failed - at.f_best < _SLIGHT * at.size
+        has_gained &= ~(found(Finding.KINK) & is_slight & (at.progress.idle == 0))
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
@@ -198,6 +204,8 @@ class StoppingTest:
         allowed = finest + jnp.minimum(_ALLOWED * noise_and_more, cap)
         # A bent valley shows its fall only now and then. One sweep does not overrule the last.
         is_owed = at.f - state.f_failed + state.left_failed / 2 > allowed
+        # Where noise hides the fall over any straight line, the descent must first try in vain.
+        is_owed |= sweep.resolution.is_coarse(at) & (failures == 0)
         is_level = (left <= allowed) & ~(found(Finding.BENT) & is_owed)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = at.is_zero(jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
@@ -212,7 +220,8 @@ class StoppingTest:
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
         is_plateau &= ~at.is_zero(at.least_size)
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
-        is_odd |= found(Finding.RUINED) | (noise > 0.99 * at.most_noise)
+        is_too_noisy = (noise > 0.99 * at.most_noise) & (noise > 2 * at.cancelled)
+        is_odd |= found(Finding.RUINED) | is_too_noisy
         # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)
         by_values = found(Finding.LOWER_VALUE) & (failures < _TRIES) & ~is_exact

@@ -192,6 +192,7 @@ def after_probe(
     # then tells the true slope. A miss that does not grow is a jump.
     has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
     has_grown = has_cleared & (abs(miss) > error) & (abs(miss - line.bias) < abs(miss) / 2)
+    has_grown &= jnp.sign(miss) == -jnp.sign(line.miss)
     by_value = (seen.slope + miss) * ((seen.slope + miss) / own) / 2
     hidden = jnp.where(has_grown & line.is_unexplained, by_value, 0)
     # Neither is noise if a long probe left the quadratic, or if rounding its slopes explains it.
@@ -226,7 +227,10 @@ def after_probe(
         (is_one_sided & ~is_combined, Finding.PLATEAU),
         (is_ruined, Finding.RUINED),
         (began(Side.ODD) & ended(Side.ODD) & is_unexplained, Finding.NOISE),
-        (ended(Side.FLAT) & responds, Finding.BENT),
+        (
+            (ended(Side.FLAT) & responds) | (is_done & began(Side.ODD) & is_combined & ~has_grown),
+            Finding.BENT,
+        ),
         (ended(*walls), Finding.WALL),
         otherwise=code(Finding.NONE),
     )

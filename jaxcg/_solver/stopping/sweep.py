@@ -160,7 +160,14 @@ class Sweep(NamedTuple):
         newton = tree.add_scaled(self.step, -slope / abs(curvature), found.d)
         # A supplied slope that the values contradict is a failure, and no matter of rounding.
         may_check = not supplied and (box is None or box.room(at.x, tree.scale(-1.0, probe.s)) >= 1)
-        check = values.begun(probe, test.gain, end, wanted, self.resolution.of_values(at))
+        check = values.begun(
+            probe,
+            test.gain,
+            end,
+            self.has_found(Finding.FALSE_SLOPE),
+            wanted,
+            self.resolution.of_values(at),
+        )
         check = xla.select(may_check, check, self.check)
         move = tree.scale(end.factor, xla.select(end.starts_again, again, move))
         new = self._replace(
@@ -181,7 +188,7 @@ class Sweep(NamedTuple):
         return new, found.d, end.is_done & ~check.is_open, in_value, finding
 
     def _checking(self, at: Position, probe: Probe) -> tuple:
-        sizes = self.resolution.wanted(at), self.resolution.of_values(at)
+        sizes = self.resolution.wanted(at), self.resolution.of_values(at), at.in_unit(at.size)
         check, feigned, finding = values.after_probe(self.check, probe, *sizes)
         new = self._replace(check=check, left=self.left - feigned, findings=self.findings | finding)
         return new, self.move, ~check.is_open, 0 * feigned, finding

@@ -14,8 +14,9 @@ from jaxcg._base.tree import Scalar
 from jaxcg._solver.stopping.line import Conclusion, Finding
 from jaxcg._solver.stopping.probe import Probe
 
-# The floor is probed if it should lie lower by this many times the resolution of the values.
-_WORTH_A_PROBE = 3
+# The floor is probed if it should lie lower by this many times the resolution of the values, and
+# by this part of f. With the gradient of an ODE solver, finer gains would go on for long.
+_WORTH_A_PROBE, _SLIGHTEST = 3, 1e-7
 # A probe must change f by this many times that resolution, and by one over this of what is wanted.
 _VISIBLE = 16
 # The shortest probe, as a part of the line's last.
@@ -46,9 +47,15 @@ class ValueCheck(NamedTuple):
         return self.next != code(Next.NONE)
 
 
-def begun(probe: Probe, gain: Scalar, end: Conclusion, wanted: Scalar, least: Scalar) -> ValueCheck:
-    """What follows a line's last probe, whose slopes foretell `gain`. Values resolve `least`."""
+def begun(
+    probe: Probe, gain: Scalar, end: Conclusion, is_suspect: Scalar, wanted: Scalar, least: Scalar
+) -> ValueCheck:
+    """What follows a line's last probe, whose slopes foretell `gain`.
+
+    The gradient `is_suspect` once another line has shown it wrong. Values resolve `least`.
+    """
     could_hide = probe.miss * (probe.miss / probe.turn) / 2 > jnp.maximum(least / 2, gain / 16)
+    could_hide |= is_suspect & (gain > least)
     is_doubtful = (end.is_straight & could_hide) | end.is_unresolved
     is_doubtful &= (wanted > _VISIBLE * least) & probe.is_finite
     # Over a shorter move f is nearer to a parabola.
@@ -60,7 +67,7 @@ def begun(probe: Probe, gain: Scalar, end: Conclusion, wanted: Scalar, least: Sc
 
 
 def after_probe(
-    old: ValueCheck, probe: Probe, wanted: Scalar, least: Scalar
+    old: ValueCheck, probe: Probe, wanted: Scalar, least: Scalar, size: Scalar
 ) -> tuple[ValueCheck, Scalar, Scalar]:
     """The check, the part of the foretold fall that is not there, and a `Finding`."""
     slope, curvature = (old.rise - probe.rise) / 2, old.rise + probe.rise
@@ -71,7 +78,7 @@ def after_probe(
     is_first = old.next == code(Next.ONE_SIDE)
     grows = is_first & (abs(probe.rise) < wanted / _VISIBLE) & (old.factor < 1)
     longer = jnp.minimum(old.factor * jnp.sqrt(wanted / jnp.maximum(abs(probe.rise), least)), 1)
-    falls = is_parabola & (gain > _WORTH_A_PROBE * least)
+    falls = is_parabola & (gain > jnp.maximum(_WORTH_A_PROBE * least, _SLIGHTEST * size))
     is_lower = (old.next == code(Next.FLOOR)) & (probe.rise < -jnp.maximum(old.gain / 4, 2 * least))
     cases = (is_lower, Finding.LOWER_VALUE), (feigned > 0, Finding.FALSE_SLOPE)
     finding = first_of(*cases, otherwise=code(Finding.NONE))
