@@ -13,7 +13,7 @@ from jaxcg.precondition._dense import MOST_BYTES
 from jaxcg.scipy import _constraints
 from jaxcg.scipy._constraints import InNumpy
 from jaxcg.scipy._functions import Function
-from jaxcg.scipy._solve import Best, Solved
+from jaxcg.scipy._solve import BestCall, Solved
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -61,7 +61,7 @@ class Report:
             state.update(self._of_trust_constr(x, g, nit, multipliers), status=None)
         return state
 
-    def interrupted(self, best: Best, error: BaseException) -> "OptimizeResult":
+    def interrupted(self, best: BestCall, error: BaseException) -> "OptimizeResult":
         """The work so far, for which no function is called again."""
         from scipy.optimize import OptimizeResult
 

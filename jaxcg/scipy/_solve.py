@@ -52,7 +52,7 @@ class Solved(NamedTuple):
     trail: Any
 
 
-class Best(NamedTuple):
+class BestCall(NamedTuple):
     """The lowest evaluation so far, or with constraints the one at the last step."""
 
     x: np.ndarray
@@ -70,7 +70,7 @@ def solve(
     budget: Budget,
     stops: Stops | None,
     caller: Caller,
-    interrupted: Callable[[Best, BaseException], Any],
+    interrupted: Callable[[BestCall, BaseException], Any],
 ) -> Solved:
     """`ours` are options of `jaxcg.minimize`. An exception gets its `result` from `interrupted`."""
     platforms = internals.setting("jax_platforms") or "cpu"
@@ -120,7 +120,7 @@ class _Calling:
     def __post_init__(self) -> None:
         self.trail = collections.deque(maxlen=_PAIRS + 1)
         self.nit, self._halt = 0, Cause.NONE
-        self.best: Best | None = None
+        self.best: BestCall | None = None
         # The most calls that one trip has made.
         self._most = 0
 
@@ -128,7 +128,7 @@ class _Calling:
         objective, padding, before = self.objective, self.run.padding, self.objective.calls
         (x,) = padding.trimmed([np.array(point[0])])
         f, g = objective.value(x)[0], objective.jacobian(x)[0]
-        self._last = Best(x, float(f), g, self.nit)
+        self._last = BestCall(x, float(f), g, self.nit)
         self._most = max(self._most, objective.calls - before)
         return f, padding.padded([g]), []
 

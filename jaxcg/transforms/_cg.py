@@ -18,7 +18,7 @@ from jaxcg.restart import Restart
 from jaxcg.search._machine import LineSearch
 from jaxcg.transforms._arguments import Variables, require
 from jaxcg.transforms._direction import direction_link
-from jaxcg.transforms._last_step import LastStep
+from jaxcg.transforms._last_step import Proposal
 from jaxcg.transforms._line_search import LineSearchState, search_link
 
 P = ParamSpec("P")
@@ -89,7 +89,7 @@ def cg(
             return jnp.where(alpha > 0, alpha, 1)
 
         with jax.debug_nans(False):
-            last = LastStep.of(variables, turned, rate(turned, searched))
+            last = Proposal.of(variables, turned, rate(turned, searched))
             turned = last.without_nudges(turned, variables.x)
         g = variables.vector("updates", updates)
         g, extra = _refreshed(variables, searched, last.is_altered, g, extra)

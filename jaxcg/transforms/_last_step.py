@@ -20,14 +20,14 @@ from jaxcg.transforms._direction import ScaleByCGState
 _SURE, _NUDGE, _MISS = 2, 4, 8
 
 
-class LastStep(NamedTuple):
+class Proposal(NamedTuple):
     is_altered: Scalar
     is_held: Vector
     # The part of their steps that the other variables took.
     part: Scalar
 
     @staticmethod
-    def of(variables: Variables, state: ScaleByCGState, rate: Scalar) -> "LastStep":
+    def of(variables: Variables, state: ScaleByCGState, rate: Scalar) -> "Proposal":
         """The step that was meant is `rate` times the direction in `state`."""
         assert state.direction is not None
         x = tree.cast_like(variables.x, state.x)
@@ -43,7 +43,7 @@ class LastStep(NamedTuple):
         is_held = [(a == 0) & (abs(b) > _SURE * _rounding(c)) for a, b, c in triples]
         # A step that was skipped as a whole shows nothing about any one variable.
         is_telling = _any([~a for a in is_held]) & (state.count > 0)
-        return LastStep(_any(misses), [a & is_telling for a in is_held], part)
+        return Proposal(_any(misses), [a & is_telling for a in is_held], part)
 
     def free(self, v: Vector) -> Vector:
         return tree.only([~a for a in self.is_held], v)

@@ -144,7 +144,7 @@ class Recurrence(NamedTuple):
         slight = irregular([tree.ratio(1, a) for a in scales], at.g, 0)
         slight = tree.scale(jnp.where(usual > 0, usual, jnp.sqrt(wanted)), slight)
         residual = [jnp.where(g == 0, a, g) for g, a in zip(at.g, slight, strict=True)]
-        start, zero = tree.length(_times(scales, residual)), 0 * self.beta
+        start, zero = tree.length(_times(scales, residual)), jnp.zeros_like(self.beta)
         return Recurrence(residual, 0 * self.count, zero, start), scales
 
     def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:

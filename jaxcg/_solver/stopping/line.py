@@ -244,7 +244,7 @@ def after_probe(
     # Only the values can tell a symmetry from a slope that is lost in noise. One more call does.
     probes = jnp.where(ended(Side.FLAT) & is_combined, _MOST_PROBES - 1, 0).astype(jnp.int32)
     shown = side, own, miss, is_kinked, is_unexplained
-    first = LineTest(probes, 0 * turn + stride, is_combined, *shown, miss, gain)
+    first = LineTest(probes, jnp.full_like(turn, stride), is_combined, *shown, miss, gain)
     same = line._replace(
         probes=line.probes + 1,
         stride=jnp.where(shrinks, line.stride**0.5, line.stride),

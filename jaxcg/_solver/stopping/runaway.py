@@ -78,7 +78,11 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     # falls by more, once rounding has ruined it.
     is_sound = (step.fall > rounding(at.size, at.eps)) & (step.fall <= step.promised)
     new = xla.select(is_sound | (~keeps & (step.length > 0)), new, old)
-    return new, keeps & old._replace(promised=step.promised).is_spent(at)
+    # A logarithm's gains never fade, but its slope is about to read as zero.
+    underflows = (
+        old.is_under_way & at.exhausted & (at.g_norm < jnp.finfo(at.g_norm.dtype).tiny / at.eps)
+    )
+    return new, underflows | (keeps & old._replace(promised=step.promised).is_spent(at))
 
 
 def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:

@@ -105,7 +105,7 @@ class Sweep(NamedTuple):
         return new, is_over, blur, finding
 
     def _scaling(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
-        is_shortest, zero = self.scaling.responses == 0, 0 * self.left
+        is_shortest, zero = self.scaling.responses == 0, jnp.zeros_like(self.left)
         first = Resolution.of(at, probe, scales.UNITS, supplied)
         # A supplied slope that is wrong would pass for noise.
         later = self.resolution if supplied else self.resolution.after(at, probe)
@@ -123,7 +123,7 @@ class Sweep(NamedTuple):
         return new, step, is_scaled, zero, none
 
     def _along_a_line(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
-        part = 1.0 + 0 * self.left if box is None else self._part_in_bounds(at, box)
+        part = jnp.ones_like(self.left) if box is None else self._part_in_bounds(at, box)
         is_first = (self.line.probes == 0) & (self.line.first == code(line.Side.OPEN))
         self = self._replace(scales=self.directions.refined(self.scales, probe, is_first))
         # An entry that rounding has swallowed must grow with the rest.
@@ -191,11 +191,11 @@ class Sweep(NamedTuple):
         sizes = self.resolution.wanted(at), self.resolution.of_values(at), at.in_unit(at.size)
         check, feigned, finding = values.after_probe(self.check, probe, *sizes)
         new = self._replace(check=check, left=self.left - feigned, findings=self.findings | finding)
-        return new, self.move, ~check.is_open, 0 * feigned, finding
+        return new, self.move, ~check.is_open, jnp.zeros_like(feigned), finding
 
     def _part_in_bounds(self, at: Position, box: Box) -> Scalar:
         if self.directions.is_clipped:
-            return 1.0 + 0 * self.left
+            return jnp.ones_like(self.left)
         return jnp.minimum(box.room(at.x, self.next_move(at)), 1)
 
     def _blur(self, at: Position, probe: Probe) -> tuple[Scalar, Scalar, Scalar]:
