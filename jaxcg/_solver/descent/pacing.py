@@ -19,6 +19,7 @@ from jaxcg.search._bracket import CAUTIOUS_TRIALS, STEADY
 from jaxcg.search._interpolate import quadratic_misfit, secant_fraction
 from jaxcg.search._line import Sizes
 from jaxcg.search._machine import Outcome, Point, SearchState
+from jaxcg.search._noise import rounding
 
 # A smooth function is all but quadratic over the shortest trial. If it misses by this much, the
 # trial shrinks by the second factor.
@@ -63,8 +64,9 @@ def begun(
     longest = jnp.where(is_guided & (longest > 0), longest, jnp.inf)
 
     # If the search expects the minimum at its first trial, the value rises by its rounding here.
-    size = jnp.minimum(abs(state.f), abs(progress.fall(state.f))).astype(alpha.dtype) / state.unit
-    visible = jnp.sqrt(8 * eps * size) * jnp.sqrt(tree.ratio(search.alpha, -search.slope))
+    visible = jnp.sqrt(2 * rounding(_size(state), eps)) * jnp.sqrt(
+        tree.ratio(search.alpha, -search.slope)
+    )
     # A penalty may have a kink nearer than that.
     visible = jnp.where(is_smooth is None or is_smooth, visible, 0)
     shortest = jnp.maximum(_line.shortest(sizes, eps), jnp.where(search.stage > 0, 0, visible))
@@ -119,10 +121,9 @@ def shortcut(progress: Progress, search: SearchState, trial: Point, otherwise: S
     return jnp.where(polishes, fraction, otherwise)
 
 
-def paced(
-    progress: Progress, search: SearchState, before: SearchState
-) -> tuple[Progress, SearchState]:
+def paced(state: State, search: SearchState, eps: float) -> tuple[Progress, SearchState]:
     """The search with its next trial neither a leap nor too short to measure, or failed."""
+    progress, before = state.progress, state.search
     tried, older, low = before.alpha, before.low, search.low
     most = jnp.maximum(progress.longest, STEADY * low.alpha)
     most = jnp.where(search.quadratic, jnp.inf, most)
@@ -145,8 +146,8 @@ def paced(
     change = width * (abs(low.slope) + abs(high.slope))
     jumps = (rise < jnp.inf) & (rise > _FINER * change)
     alpha = jnp.where(is_open & jumps, low.alpha + width / 2, alpha)
-    # Nor can any step gain in a bracket over which f changes by less than its noise.
-    is_spent = (rise < jnp.inf) & (change < search.noise)
+    # Nor can any step gain in a bracket over which f changes by less than its rounding.
+    is_spent = (rise < jnp.inf) & (change < rounding(_size(state), eps))
     # If noise has dissolved the bracket, the search would leap far beyond points that were higher.
     is_lost = (
         (before.high.alpha > 0) & (high.alpha == 0) & (search.outcome == code(Outcome.SEARCHING))
@@ -154,3 +155,8 @@ def paced(
     fails = ((is_open & (jumps | is_spent)) | is_lost) & (search.trials > FAIR_TRIALS)
     outcome = jnp.where(fails, code(Outcome.FAILED), search.outcome)
     return progress._replace(shortest=shortest), search._replace(alpha=alpha, outcome=outcome)
+
+
+def _size(state: State) -> Scalar:
+    """That of f without any constant, in the unit of the gradient."""
+    return _line.in_unit(jnp.minimum(abs(state.f), abs(state.progress.fall(state.f))), state.unit)

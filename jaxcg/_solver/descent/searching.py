@@ -167,7 +167,7 @@ def _reject(parts: Parts, state: State, seen: Seen) -> tuple[SearchState, Progre
     """A trial that the search refused, or a point to restart from that is not finite."""
     progress, search, restarts = state.progress, seen.search, ~state.is_in(Phase.SEARCH)
     if parts.is_careful:
-        progress, search = pacing.paced(progress, search, state.search)
+        progress, search = pacing.paced(state, search, parts.objective.eps)
     failed = search.outcome == code(Outcome.FAILED)
     # A long search from an interpolated point was probably misled by it.
     misled = ~state.exact & (failed | (search.trials >= pacing.FAIR_TRIALS))

@@ -151,8 +151,6 @@ class StoppingTest:
         is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (at.nit <= _IDLE + 1)
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
-        # After a point has passed, Newton's step gains the last digits at once or not at all.
-        has_ended |= has_passed & (at.progress.idle >= _IDLE - 1)
         # Further steps along a curved symmetry would leave its floor again, and feign a slope.
         is_last_try = state.sweep.has_found(Finding.BENT) & (state.failures >= _TRIES)
         has_ended |= is_last_try & (step.length > 0)
@@ -220,7 +218,8 @@ class StoppingTest:
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
         is_plateau &= ~at.is_zero(at.least_size)
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
-        is_too_noisy = (noise > 0.99 * at.most_noise) & (noise > 2 * at.cancelled)
+        is_too_noisy = noise > 0.99 * jnp.maximum(at.most_noise, 2 * at.cancelled)
+        is_too_noisy &= at.fall > at.magnitude / 8
         is_odd |= found(Finding.RUINED) | is_too_noisy
         # Where one rounding of x changes f by much, any slope would pass. So it does at zero.
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)

@@ -201,7 +201,8 @@ def after_probe(
     gain = jnp.where(has_grown, by_value, gain)
     jump = jnp.where(is_noise, jnp.maximum(abs(line.miss), hidden), 0)
     # A slope that leads straight into a wall promises any fall.
-    gain = jnp.where(began(*walls) & ended(Side.FLAT) & (steady > 0), jnp.inf, gain)
+    is_sloped = (steady > 0) | (abs(miss) + turn < probe.rise / _SIGNAL)
+    gain = jnp.where(began(*walls) & ended(Side.FLAT) & is_sloped, jnp.inf, gain)
 
     # Across a kink the slope turns at once, and the value misses by half of that turn.
     is_kinked = ended(Side.ODD) & (miss > probe.turn / 4) & ~is_unexplained & (probe.turn > 0)
@@ -255,6 +256,6 @@ def after_probe(
     new = new._replace(bias=factor * jnp.where(is_second & probe.is_finite, miss, new.bias))
     starts_again = turns & ended(Side.FLAT) & ~is_combined
     is_straight = (ended(Side.CURVED) & ~is_second) | (is_done & has_grown)
-    is_unresolved = is_done & is_second & is_combined & (probe.rise > error / 4)
+    is_unresolved = is_done & is_second & is_combined & (probe.rise > error)
     shown = is_measured, is_straight, is_unresolved, finding, jump
     return new, Conclusion(is_done, factor, is_sound, starts_again, *shown)

@@ -191,7 +191,7 @@ class Sweep(NamedTuple):
         sizes = self.resolution.wanted(at), self.resolution.of_values(at), at.in_unit(at.size)
         check, feigned, finding = values.after_probe(self.check, probe, *sizes)
         new = self._replace(check=check, left=self.left - feigned, findings=self.findings | finding)
-        return new, self.move, ~check.is_open, jnp.zeros_like(feigned), finding
+        return new, self.move, ~check.is_open, self._blur(at, probe)[1], finding
 
     def _part_in_bounds(self, at: Position, box: Box) -> Scalar:
         if self.directions.is_clipped:

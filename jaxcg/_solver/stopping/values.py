@@ -34,13 +34,14 @@ class ValueCheck(NamedTuple):
     next: Scalar
     # The next probe, as a multiple of the line's last.
     factor: Scalar
-    # The rise on the first side, and the fall that was last foretold.
+    # The rise and the turn on the first side, and the fall that was last foretold.
     rise: Scalar
+    turn: Scalar
     gain: Scalar
 
     @staticmethod
     def none(zero: Scalar) -> "ValueCheck":
-        return ValueCheck(jnp.zeros((), jnp.int32), zero + 1, zero, zero)
+        return ValueCheck(jnp.zeros((), jnp.int32), zero + 1, zero, zero, zero)
 
     @property
     def is_open(self) -> Scalar:
@@ -63,7 +64,7 @@ def begun(
     following = first_of((is_doubtful, Next.ONE_SIDE), otherwise=code(Next.NONE))
     # A valley that bends can fall by more than any straight line shows.
     feigned = jnp.where(end.is_straight, gain, 0)
-    return ValueCheck(following, jnp.where(is_doubtful, part, 1), probe.rise, feigned)
+    return ValueCheck(following, jnp.where(is_doubtful, part, 1), probe.rise, probe.turn, feigned)
 
 
 def after_probe(
@@ -73,8 +74,10 @@ def after_probe(
     slope, curvature = (old.rise - probe.rise) / 2, old.rise + probe.rise
     gain = slope * (slope / curvature) / 2
     is_parabola = (old.next == code(Next.OTHER_SIDE)) & (curvature > least) & probe.is_finite
-    # Any fall that the values foretell is either found or shown not to be there.
-    feigned = jnp.where(is_parabola & (old.gain > 2 * gain + least / 4), old.gain, 0)
+    # A cubic term can also cancel a true slope. The two turns show that term.
+    without_cubic = slope - (old.turn - probe.turn) / 6
+    most = jnp.maximum(gain, without_cubic * (without_cubic / curvature) / 2)
+    feigned = jnp.where(is_parabola & (old.gain > 2 * most + least / 4), old.gain, 0)
     is_first = old.next == code(Next.ONE_SIDE)
     grows = is_first & (abs(probe.rise) < wanted / _VISIBLE) & (old.factor < 1)
     longer = jnp.minimum(old.factor * jnp.sqrt(wanted / jnp.maximum(abs(probe.rise), least)), 1)
@@ -89,4 +92,4 @@ def after_probe(
         first_of(*cases, otherwise=code(Next.NONE)),
         jnp.where(is_first, old.gain, gain),
     )
-    return ValueCheck(following, factor, probe.rise, gain), feigned, finding
+    return ValueCheck(following, factor, probe.rise, probe.turn, gain), feigned, finding

@@ -142,3 +142,16 @@ def test_no_step_jumps_a_minimum_and_its_barrier(apart, dtype):
     if dtype == np.float32:
         known_fault(result.success, "Far along a symmetry, rounding can pass for noise.")
     assert result.success
+
+
+@pytest.mark.long
+def test_the_values_lead_on_where_rounding_has_spoilt_the_gradient():
+    """Poisson and logistic regressions on a year and its square, in float32."""
+    with jax.enable_x64(False):
+        fits = [fit for i, fit in enumerate(raw.fits("collinear", "float32")) if i % 15 in (8, 13)]
+        results = [jaxcg.minimize(fit.fun, fit.x0, fit.data) for fit in fits]
+        for fit, result in zip(fits, results, strict=True):
+            least = fit.fun(fit.answer.astype("float32"), *fit.data)
+            assert result.fun < least + 2e-3 * abs(least)
+        outcomes = list(map(raw.outcome, fits, results))
+    known_fault(set(outcomes) == {"right"}, "Some fail at their answer, or pass just short of it.")
