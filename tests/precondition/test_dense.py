@@ -11,7 +11,7 @@ import jaxcg
 from jaxcg import precondition
 from jaxcg._drivers import lanes
 from jaxcg.precondition import _broyden
-from tests.common import rosenbrock, run_optax
+from tests.common import known_fault, rosenbrock, run_optax
 
 
 def published(h, b, n):
@@ -86,7 +86,9 @@ def test_a_network_is_trained_far_beyond_the_limited_memory_at_one_call_per_iter
         assert result.fun < 1e-3 * limited.fun and int(result.nfev) < 1.15 * int(result.nit)
     else:
         assert result.fun < 0.2 * limited.fun
-        assert "float64" in jaxcg.minimize(network, START, DATA, maxfev=10**5).message
+        last = jaxcg.minimize(network, START, DATA, maxfev=10**5)
+        assert last.fun < 1e-7 and (last.success or "float64" in last.message)
+        known_fault(not last.success, "Thirty directions miss a fall of three quarters of f.")
 
 
 @pytest.mark.long

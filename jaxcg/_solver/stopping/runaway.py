@@ -82,6 +82,7 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     underflows = (
         old.is_under_way & at.exhausted & (at.g_norm < jnp.finfo(at.g_norm.dtype).tiny / at.eps)
     )
+    underflows &= at.g_norm > 0
     return new, underflows | (keeps & old._replace(promised=step.promised).is_spent(at))
 
 
