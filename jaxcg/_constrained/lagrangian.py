@@ -27,7 +27,7 @@ class Weights(NamedTuple):
     scales: Any
     multipliers: Any
     penalties: Any
-    # The weight of the term that holds bounded free variables on their manifold.
+    # The weight of the term that holds the free variables on their manifold.
     stiffness: Any
 
 
@@ -128,9 +128,10 @@ class Lagrangian:
         return (r * (multipliers + penalties * r / 2) + lift).sum()
 
     def _off_the_set(self, z: Vector, x: Vector) -> Vector | None:
-        """Looking inside a bound tilts f a little on the way off the set, where it is level.
+        """f is level on the way off the set, until a sphere's map flips at zero.
 
-        A solve would follow that tilt for ever, so such leaves are held on the set.
+        The probes would take that for a jump, and a solve that looks inside a bound would follow a
+        slight tilt there for ever. So in those solves a penalty holds the variables on the set.
         """
         held, stacking = self.objective.domain.held, self.objective.stacking
         if not held:

@@ -66,7 +66,7 @@ class Rounds:
         return self._mapping(Domain.entered, self.objective.domain, leaves, self.objective.data)
 
     def start(self, z: Vector) -> Plan:
-        return schedule.start(self.objective.domain, z)
+        return schedule.start(self.objective.domain, z, self.user)
 
     def reopened(self, plan: Plan, z: Vector, has_changed: Any) -> Plan:
         return schedule.reopened(plan, z, has_changed)

@@ -67,12 +67,13 @@ class Plan(NamedTuple):
     ending: Any
 
 
-def start(domain: Domain, z: Vector) -> Plan:
-    """With constraints or held leaves, the first round only evaluates its start."""
+def start(domain: Domain, z: Vector, user: Limits) -> Plan:
+    """The first round only evaluates its start, if there are weights to measure."""
     dtype, zero, no = domain.lower.dtype, np.int32(0), np.False_
     one, ones = dtype.type(1), np.ones(domain.lower.shape, dtype)
-    weights = Weights(one, np.finfo(dtype).max * ones, 0 * ones, ones, one)
-    measures = np.bool_(domain.lower.size + len(domain.held))
+    weights = Weights(one, np.finfo(dtype).max * ones, 0 * ones, ones, 0 * one)
+    holds = bool(domain.held) and (user.gtol is None or domain.free_box is not None)
+    measures = np.bool_(domain.lower.size or holds)
     return Plan(weights, one * np.inf, ~measures, np.inf * ones, z, no, zero, zero, zero, RUNNING)
 
 

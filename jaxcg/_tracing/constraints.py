@@ -103,7 +103,7 @@ def read(
         bounded = Constraint(abs, lower, box.upper[i])
         limits.append(_limits("bounds", bounded, x[i].shape, dtype))
     lower, upper = (_joined([pair[side] for pair in limits], dtype) for side in (0, 1))
-    held = tuple(i for i in on_set if free and jax.tree.leaves((free.lower[i], free.upper[i])))
+    held = tuple(i for i, onto in on_set.items() if isinstance(onto, Manifold))
     rest: Any = *maps, tuple(found), is_list, held
     return Domain(values, lower, upper, box, free, *rest)
 

@@ -66,7 +66,7 @@ class Domain:
     # The shape of each constraint, and whether they came as a list.
     shapes: tuple[tuple[int, ...], ...] = static(default=())
     is_list: bool = static(default=False)
-    # The leaves that have both a map and bounds on their free variables.
+    # The leaves whose map is known to leave the points of its set alone.
     held: tuple[int, ...] = static(default=())
     # Whether its functions can be compiled.
     is_traced: ClassVar[bool] = True

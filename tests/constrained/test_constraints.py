@@ -63,8 +63,9 @@ def test_a_watched_solve_shows_the_true_problem_counts_its_calls_and_resumes(cap
 
     part = solve(fun, **options | {"callback": lambda at: at.nit == 12})
     assert (part.status, part.nit) == (Status.STOPPED, 12)
-    rest = solve(resume=pickle.loads(pickle.dumps(part.state)))
-    assert rest.success and abs(rest.nit - whole.nit) <= 3
+    # Other options would compile another program, which rounds differently.
+    rest = solve(fun, resume=pickle.loads(pickle.dumps(part.state)), **options)
+    assert rest.success and rest.nit == whole.nit
     np.testing.assert_allclose(rest.x, whole.x, rtol=1e-8)
 
 

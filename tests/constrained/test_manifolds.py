@@ -91,6 +91,17 @@ def test_a_batch_is_projected_onto_the_edges_of_the_simplex(dtype):
     np.testing.assert_array_equal(results.x == 0, wanted == 0)
 
 
+@pytest.mark.long
+def test_the_way_off_a_sphere_does_not_mislead_the_probes(dtype):
+    for seed in range(4):
+        target = 3 * np.random.default_rng(seed).normal(size=(4, 2))
+        target[0, 0] = 0
+        result = jaxcg.minimize(distance, np.ones((4, 2)), target, manifold=sphere(axis=1))
+        assert result.success and result.nfev < 100
+        wanted = target / np.linalg.norm(target, axis=1, keepdims=True)
+        np.testing.assert_allclose(result.x, wanted, atol=1e-4)
+
+
 def test_a_map_may_move_the_points_of_its_set():
     result = jaxcg.minimize(distance, [0, 0], np.array([20.0, 0.5]), manifold=jnp.exp, gtol=1e-8)
     assert result.success

@@ -191,6 +191,9 @@ class StoppingTest:
         # Among many kinks it would crawl for ever.
         is_slight = state.f_failed - at.f_best < _SLIGHT * at.size
         has_gained &= ~(found(Finding.KINK) & is_slight & (at.progress.idle == 0))
+        # So it would along a wall, where only the probes themselves move it on.
+        is_little = state.f_failed - at.f_best < jnp.minimum(left, at.size) / _ALLOWED**2
+        has_gained &= ~(found(Finding.WALL) & at.is_blocked & is_little)
         failures = jnp.where(has_gained, 0, state.failures)
 
         # A fall that the descent has tried in vain to make may be as large as any noise.
@@ -232,13 +235,10 @@ class StoppingTest:
         )
 
         has_run = state.runaway.has_begun
-        is_blocked = (at.progress.obstacle == code(Obstacle.NOT_FINITE)) & (
-            at.progress.failures > 0
-        )
         failure = first_of(
             (found(Finding.RUINED), Cause.RUINED),
             (found(Finding.KINK), Cause.KINK),
-            (is_plateau & is_blocked, Cause.WALL),
+            (is_plateau & at.is_blocked & (at.progress.failures > 0), Cause.WALL),
             (is_plateau & has_run, Cause.AT_INFINITY),
             (is_plateau, Cause.PLATEAU),
             (found(Finding.WRONG_GRADIENT), Cause.WRONG_GRADIENT),
@@ -274,7 +274,7 @@ class StoppingTest:
         rose = at.progress.obstacle == code(Obstacle.VALUE_ROSE)
         is_steep = at.g_norm > at.eps**0.5 * at.progress.g_start
         return first_of(
-            (at.progress.obstacle == code(Obstacle.NOT_FINITE), Cause.WALL),
+            (at.is_blocked, Cause.WALL),
             (rose & is_steep, self._contradiction),
             otherwise=code(otherwise),
         )

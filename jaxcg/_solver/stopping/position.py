@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._base import tree
+from jaxcg._base.codes import code
 from jaxcg._base.tree import Scalar, Vector
-from jaxcg._solver.descent.progress import Progress, least_size
+from jaxcg._solver.descent.progress import Obstacle, Progress, least_size
 from jaxcg.search._noise import rounding
 
 # A fall of this part of f is worth having, whatever the noise. An ODE fit has jumps of 1e-2.
@@ -36,6 +37,11 @@ class Position(NamedTuple):
     @property
     def stalled(self) -> Scalar:
         return self.exhausted | (self.progress.settled >= 1)
+
+    @property
+    def is_blocked(self) -> Scalar:
+        """Whether what last stood in the descent's way was a point that is not finite."""
+        return self.progress.obstacle == code(Obstacle.NOT_FINITE)
 
     @property
     def rounding(self) -> Scalar:

@@ -125,9 +125,16 @@ def test_a_lasso_names_its_kink():
     assert "split" in result.message
 
 
-def test_a_wall_is_named():
-    fun = lambda x: jnp.where(x[0] > 0, (x[0] + 1) ** 2 + (x[1] - 3) ** 2, jnp.inf)
-    result = jaxcg.minimize(fun, [1, 0])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.where(x[0] > 0, (x[0] + 1) ** 2 + (x[1] - 3) ** 2, jnp.inf),
+        lambda x: jnp.where(x[0] < 2, jnp.sum((x - 9) ** 2), jnp.inf),
+        lambda x: jnp.sqrt(2 - x[0]) + (x[1] - 30) ** 2,
+    ],
+)
+def test_a_wall_is_named_soon(fun, dtype):
+    result = jaxcg.minimize(fun, [1, 0], maxfev=1500)
     assert result.status == Status.NO_PROGRESS and "wall" in result.message
 
 

@@ -43,7 +43,8 @@ def test_either_tolerance_suffices_and_each_problem_may_have_its_own():
 
 @pytest.mark.long
 def test_short_steps_against_a_wall_do_not_meet_ftol():
-    result = jaxcg.minimize(lambda x: jnp.where(x[0] > 1, jnp.inf, -x.sum()), [0, 0], ftol=1e-3)
+    fun = lambda x: jnp.where(x[0] > 1, jnp.inf, jnp.sum((x - 9) ** 2))
+    result = jaxcg.minimize(fun, [0, 0], ftol=1e-3)
     assert result.status == Status.NO_PROGRESS and "wall" in result.message
 
 
