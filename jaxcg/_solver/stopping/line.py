@@ -178,7 +178,8 @@ def after_probe(
 
     # A variable that has left its plateau changes every slope, and that is no coupling.
     is_sound = probe.is_finite & ~seen.is_at_a_bound & (line.is_combined | ~has_overshot)
-    is_combined = line.is_combined | (is_coupled & is_sound)
+    is_turned = is_coupled | (ended(Side.OPEN) & (seen.coupling > abs(own) + least / _SIGNAL))
+    is_combined = line.is_combined | (is_turned & is_sound)
     is_done = ended(Side.CURVED, Side.BOUND)
     is_done |= is_second & ~ended(Side.OPEN)
     turns = ~is_done & ~ended(Side.OPEN)
@@ -191,7 +192,7 @@ def after_probe(
     # A miss that grows with the probe is an error in the slope, as an ODE's adjoint has. The value
     # then tells the true slope. A miss that does not grow is a jump.
     has_cleared = began(Side.ODD) & is_measured & (own > 0) & ~is_unexplained
-    has_grown = has_cleared & (abs(miss) > error) & (abs(miss - line.bias) < abs(miss) / 2)
+    has_grown = has_cleared & (abs(miss) > error) & (abs(miss - line.bias) < abs(miss) / 4)
     has_grown &= jnp.sign(miss) == -jnp.sign(line.miss)
     by_value = (seen.slope + miss) * ((seen.slope + miss) / own) / 2
     hidden = jnp.where(has_grown & line.is_unexplained, by_value, 0)

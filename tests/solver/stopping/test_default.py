@@ -274,3 +274,11 @@ def test_no_leap_onto_a_plateau(name, least):
         known_fault(False, "The first line leads onto the plateau, and the solve says so.")
     assert result.status == Status.CONVERGED
     assert result.fun == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_variable_that_is_probed_together_with_others_is_on_no_plateau():
+    (problem,) = study.cutest(names=["LUKSAN16LS"])
+    for seed in 1, 2:
+        result = jaxcg.minimize(problem.fun, problem.perturbed(seed).x0)
+        assert result.success and result.fun == pytest.approx(3.569697051, rel=1e-9)
