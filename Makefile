@@ -14,7 +14,7 @@ demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
 # The workers share what they compile, for the length of one run.
-test: ONLY := -m "not long or nnx"
+test: ONLY := -m "not long"
 test test-all: $(VENV)/with-test
 	@$(BIN)/python -c "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
 	cache=$$(mktemp -d) && trap 'rm -r "$$cache"' EXIT && \

@@ -148,7 +148,8 @@ class StoppingTest:
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
         is_rounding &= (step.promised < at.rounding) & is_long
         # A solve from its own answer starts with such a gradient.
-        is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & (at.nit <= _IDLE + 1)
+        is_at_start = (at.nit <= _IDLE + 1) & (at.progress.g_low > at.progress.g_start / _ALLOWED)
+        is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & is_at_start
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
         # Further steps along a curved symmetry would leave its floor again, and feign a slope.
@@ -158,8 +159,9 @@ class StoppingTest:
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
         is_crawling = at.nfev - nfev_mark > calls.astype(jnp.int32)
-        # On the way to a `gtol`, the slopes go on falling long after the value has ceased to.
-        is_crawling &= self.gtol is None or self.gtol < 0
+        # The slopes go on falling where no value shows it: on the way to a `gtol`, or under a large
+        # constant.
+        is_crawling &= (at.fall > 0) & (self.gtol is None or self.gtol < 0)
         probes = has_ended | is_crawling | is_steep | state.is_busy(Activity.PROBING)
         window, met = state.window, False
         if self.ftol is not None:
