@@ -187,7 +187,8 @@ class Differences:
             signal = max(bent, np.nan_to_num(abs(slope) * h / wanted / _SIGNAL).max())
             gentlest = np.fmin(gentlest, abs(bend))
             if is_flat:
-                new, was_flat = _LEAP * h, True
+                # A variable that can double with no effect is as good as zero.
+                new, was_flat = max(_LEAP * h, _FIRST * (2 * h > abs(x[i]))), True
                 least = max(least, _STAIRS * h if not self.is_blind[i] else 0)
             else:
                 found = (h, slope, bend) if found is None or np.isfinite(slope).all() else found

@@ -66,3 +66,11 @@ def test_the_errors_of_a_numpy_fit_are_the_same_at_any_origin(origin):
     J = peak_jacobian(p, origin + OFFSETS)
     errors = jaxcg.covariance(lambda p: misfit(p, origin), p).errors
     np.testing.assert_allclose(errors, np.diag(np.linalg.inv(2 * J @ J.T)) ** 0.5, rtol=5e-3)
+
+
+@pytest.mark.parametrize("start", [0, 1e-200, 1e-40])
+def test_a_start_at_or_near_a_bound_of_zero_has_its_slopes(start):
+    fun = lambda x: 3000 + np.sum((x - [200, -1, 3]) ** 2)
+    result = minimize(fun, np.full(3, start), bounds=[(0, None)] * 3)
+    assert result.success
+    np.testing.assert_allclose(result.x, [200, 0, 3], atol=1e-4)

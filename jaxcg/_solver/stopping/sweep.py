@@ -159,7 +159,8 @@ class Sweep(NamedTuple):
         again = self.directions.first_move(at, self.scales, wanted, self.move)
         newton = tree.add_scaled(self.step, -slope / abs(curvature), found.d)
         # A supplied slope that the values contradict is a failure, and no matter of rounding.
-        may_check = not supplied and (box is None or box.room(at.x, tree.scale(-1.0, probe.s)) >= 1)
+        has_room = box is None or box.room(at.x, tree.scale(-1.0, probe.s)) >= 1
+        may_check = (at.is_differenced or not supplied) and has_room
         check = values.begun(
             probe,
             test.gain,

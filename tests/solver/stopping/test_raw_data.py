@@ -162,3 +162,13 @@ def test_the_values_lead_on_where_rounding_has_spoilt_the_gradient():
             assert result.fun < least + 2e-3 * abs(least)
         outcomes = list(map(raw.outcome, fits, results))
     known_fault(set(outcomes) == {"right"}, "Some fail at their answer, or pass just short of it.")
+
+
+@pytest.mark.parametrize("power", [0.3, 0.6, 0.95])
+def test_a_tiny_start_beside_a_bound_sets_no_length(power, dtype):
+    x0 = np.full(3, np.finfo(dtype).tiny ** power)
+    for answer in np.array([[200.0, -1, 3], [2, -5, 3]]):
+        fun = lambda x, answer: 3000 + jnp.sum((x - answer) ** 2)
+        result = jaxcg.minimize(fun, x0, answer, bounds=jaxcg.Bounds(0.0))
+        assert result.success
+        np.testing.assert_allclose(result.x, np.maximum(answer, 0), rtol=1e-4)
