@@ -46,7 +46,8 @@ def ours(task, calls, interval, **options):
                 return
             state, most = result.state, min(calls - int(result.nfev), 2 * interval)
 
-    list(run(4, 2))
+    # A plain solve compiles a second program after 400 calls.
+    list(run(4, 2)), solve(maxfev=410)
     return run(calls, interval)
 
 

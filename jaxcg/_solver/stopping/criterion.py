@@ -92,8 +92,7 @@ class StoppingTest:
                 at, self.box, probe, self.supplied
             )
             # A value that only noise made lower must not replace the point that is tested.
-            margin = at.as_value(2 * _ALLOWED * sweep.resolution.total) + 2 * at.rounding
-            margin += jnp.minimum(at.as_value(2 * _ALLOWED * blur), at.most_noise)
+            margin = at.as_value(2 * _ALLOWED * (sweep.resolution.total + blur)) + 2 * at.rounding
             margin = jnp.where(finding == code(Finding.LOWER_VALUE), 0, margin)
             is_lower = (trial.f < at.f - margin) & ~is_doubted
             f_best = jnp.where(is_lower, jnp.minimum(trial.f, at.f_best), at.f_best)
