@@ -168,12 +168,16 @@ def test_at_any_limit_the_result_is_the_best_point_seen(method, limit):
     def fun(x, bend):
         return counted(x, bend), {"at": x, "tag": 7}
 
+    def solve(bend, most):
+        options = {"method": method, "has_aux": True, "gtol": 1e-7, limit: most}
+        return jaxcg.minimize(fun, START, bend, **options)
+
+    # Its solver holds the objective and that callback, so each plain call would compile it.
+    solve = jax.jit(solve) if method == "daniel" else solve
     for bend in 1.0, 0.0:
         for most in range(1, 24):
             values.clear()
-            result = jaxcg.minimize(
-                fun, START, bend, method=method, has_aux=True, gtol=1e-7, **{limit: most}
-            )
+            result = solve(bend, most)
             jax.effects_barrier()
             used = result.nit if limit == "maxiter" else result.nfev
             assert result.nfev == len(values) and used <= most

@@ -10,6 +10,7 @@ import pytest
 import jaxcg
 from jaxcg import precondition
 from jaxcg._base import _xla as xla
+from tests.common import known_fault
 
 N = 50_000
 X = jax.ShapeDtypeStruct((N,), float)
@@ -49,10 +50,13 @@ def copies_on_a_rejected_trial(program):
 )
 def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(options, most, gtol):
     program = compiled(lambda x: jaxcg.minimize(fun, x, gtol=gtol, **options))
-    assert not copies_on_a_rejected_trial(program)
     kept = vectors(program) - vectors(compiled(jax.value_and_grad(fun)))
-    if gtol is None and most + 1 < kept <= most + 9:
-        pytest.xfail("The conjugate probes hold up to nine more vectors. The budget is one.")
+    copies = copies_on_a_rejected_trial(program)
+    if gtol is None and jax.__version_info__ < (0, 11):
+        known_fault(not copies, "JAX 0.10 copies two to four of the probes' vectors in each trial.")
+    assert not copies
+    if gtol is None and kept <= most + 9:
+        known_fault(kept <= most + 1, "The probes hold up to nine more vectors. The budget is one.")
     assert kept <= most + (gtol is None)
 
 
@@ -133,9 +137,9 @@ def test_the_forms_for_a_cpu_and_for_an_accelerator_give_the_same_iterates(
         return jax.jit(run).lower(np.zeros(size))
 
     ours, theirs = solve(True), solve(False)
-    assert "stablehlo.case" in ours.as_text()
-    assert "stablehlo.case" not in theirs.as_text()
     assert theirs.as_text().count("stablehlo.while") == 1
-    a, b = (program.compile()(np.zeros(size)) for program in (ours, theirs))
+    ours, theirs = ours.compile(), theirs.compile()
+    assert " conditional(" in ours.as_text() and " conditional(" not in theirs.as_text()
+    a, b = ours(np.zeros(size)), theirs(np.zeros(size))
     assert (a.nit, a.nfev, a.status) == (b.nit, b.nfev, b.status)
     np.testing.assert_allclose(a.x, b.x, atol=1e-9)

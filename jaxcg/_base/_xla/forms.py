@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base._xla import internals
-from jaxcg._base._xla.hints import in_any_lane, opaque
+from jaxcg._base._xla.hints import in_any_lane, on_mesh_of, opaque
 
 T = TypeVar("T")
 
@@ -74,6 +74,8 @@ def either(condition: Array, a: Callable[[], T], b: Callable[[], T], like: Any) 
 
 def branch(condition: Array, a: Callable[[], T], b: Callable[[], T], like: Any) -> T:
     """Like `either`, for work so large that a CPU should always branch around it."""
+    if not jax.typeof(condition).sharding.mesh.empty:
+        a, b = (lambda f=f: on_mesh_of(jnp.asarray(condition, jnp.int32), f()) for f in (a, b))
     if _size(like) >= _WORTH_A_WAIT or _for_cpu.get():
         return lax.cond(condition, a, b)
     if _for_cpu.get() is None:

@@ -161,7 +161,9 @@ def test_the_values_lead_on_where_rounding_has_spoilt_the_gradient():
             least = fit.fun(fit.answer.astype("float32"), *fit.data)
             assert result.fun < least + 2e-3 * abs(least) or not result.success
         outcomes = list(map(raw.outcome, fits, results))
-    known_fault(set(outcomes) == {"right"}, "Some fail near their answer, or pass just short of it.")
+    known_fault(
+        set(outcomes) == {"right"}, "Some fail near their answer, or pass just short of it."
+    )
 
 
 @pytest.mark.parametrize("power", [0.3, 0.6, 0.95])
