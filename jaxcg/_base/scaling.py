@@ -14,8 +14,8 @@ def safe_range(like: Vector) -> float:
 
 def out_of_range(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
     """Whether a gradient of this norm needs another unit."""
-    limit = safe_range(like)
-    return (norm > 0) & ((norm > unit * limit) | (norm < unit / limit))
+    limit, bounded = safe_range(like), _bounded(norm, like)
+    return (norm > 0) & ((bounded > unit * limit) | (bounded < unit / limit))
 
 
 def unit_for(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
@@ -24,13 +24,17 @@ def unit_for(norm: Scalar, unit: Scalar, like: Vector) -> Scalar:
     The unit is 1 for all but extreme problems, so that formulas which depend on the
     scale see the true one. Powers of two divide without rounding.
     """
-    # Neither it nor its reciprocal may be subnormal. A GPU keeps such numbers, and a CPU does not.
-    least = max(float(jnp.finfo(leaf.dtype).tiny) for leaf in like)
-    bounded = jnp.clip(norm, least, safe_range(like) ** 3.75)
+    bounded = _bounded(norm, like)
     # A TPU cannot take 64 bits apart, and its float64 has the range of float32.
     narrow = lambda: _power_of_two_above(bounded.astype(jnp.float32)).astype(bounded.dtype)
     power = xla.on_a_tpu(narrow, lambda: _power_of_two_above(bounded))
     return jnp.where(out_of_range(norm, unit, like), power, unit)
+
+
+def _bounded(norm: Scalar, like: Vector) -> Scalar:
+    """Neither a unit nor its reciprocal may be subnormal. A GPU keeps such numbers, a CPU not."""
+    least = max(float(jnp.finfo(leaf.dtype).tiny) for leaf in like)
+    return jnp.clip(norm, least, safe_range(like) ** 3.75)
 
 
 def _power_of_two_above(number: Scalar) -> Scalar:

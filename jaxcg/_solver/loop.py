@@ -26,6 +26,9 @@ from jaxcg._solver.stopping.criterion import StoppingTest
 from jaxcg._solver.stopping.line import Finding
 from jaxcg._solver.stopping.state import Activity, StoppingState
 
+# No iteration needs so many calls, even with its probes. So `maxiter` ends every solve.
+_MOST_CALLS = 10_000
+
 
 class Carry(NamedTuple):
     state: State
@@ -197,6 +200,7 @@ class Loop:
         limit = first_of(
             (state.nit - carry.first_nit >= limits.maxiter, Cause.MAX_ITERATIONS),
             (~limits.allow(carry.calls + needed), Cause.MAX_EVALUATIONS),
+            (carry.calls // _MOST_CALLS > state.nit - carry.first_nit + 1, Cause.NOISE),
             otherwise=RUNNING,
         )
         cause = ending.cause_of(

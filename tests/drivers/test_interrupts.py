@@ -31,13 +31,6 @@ def interrupted(solve):
     return caught.value.result
 
 
-@pytest.fixture(autouse=True)
-def python_handles_ctrl_c():
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
 @pytest.mark.usefixtures("driver")
 def test_ctrl_c_stops_a_solve_and_loses_no_work():
     def solve(maxiter, resume=None):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._base import scaling
 from jaxcg._solver.descent import searching, state
 from jaxcg._solver.descent.progress import Obstacle
 from jaxcg._solver.descent.stepping import Parts
@@ -78,3 +79,17 @@ def test_it_starts_again_from_a_probe_that_it_is_told_to_take():
     after = trip(0, trip(0, before, advice, np.full(3, 5.0)), Advice(), np.zeros(3))
     np.testing.assert_array_equal(after.x[0], 5)
     assert after.nit == before.nit + 1 and after.progress.settled < 1 and after.direction.slope < 0
+
+
+def test_a_gradient_too_small_for_the_narrowest_leaf_needs_no_other_unit():
+    like = [np.zeros(1, np.float32), np.zeros(1)]
+    for norm in 1e-50, 1e-300, 1e100:
+        unit = scaling.unit_for(np.float64(norm), np.float64(1), like)
+        assert unit != 1 and not scaling.out_of_range(np.float64(norm), unit, like)
+
+
+@pytest.mark.long
+def test_a_solve_that_takes_no_more_steps_still_ends(monkeypatch):
+    monkeypatch.setattr(scaling, "out_of_range", lambda norm, *_: norm > 0)
+    solve = jax.jit(lambda x: jaxcg.minimize(jnp.cosh, x, gtol=1e-9, maxfev=10**6))
+    assert solve(1.0).status == jaxcg.Status.NO_PROGRESS
