@@ -203,6 +203,7 @@ def test_what_is_too_large_to_be_meant_is_refused_with_its_size(options, size):
         jaxcg.minimize(rosenbrock, np.zeros(10**6), **options)
 
 
+@pytest.mark.long
 def test_every_method_and_part_pickles_and_works_in_another_process():
     parts = [
         restart.any_of(restart.powell(0.1), restart.periodic(3)),

@@ -42,6 +42,7 @@ def test_each_problem_of_a_batch_names_its_own_cause_and_variable():
         assert words in message and "float64" not in message
 
 
+@pytest.mark.long
 def test_a_gtol_below_the_rounding_is_named():
     with jax.enable_x64(False):
         result = jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - 3.3 * x), np.arange(9.0), gtol=1e-12)

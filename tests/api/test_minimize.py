@@ -271,6 +271,7 @@ def test_pandas_starts_are_arrays():
     np.testing.assert_allclose(result.x["table"], np.full((2, 2), 3))
 
 
+@pytest.mark.long
 @pytest.mark.nnx
 def test_only_the_parameters_of_an_nnx_module_change(lenient):
     from flax import nnx

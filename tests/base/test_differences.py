@@ -42,6 +42,7 @@ def test_slopes_are_right_at_any_origin_and_no_step_leaves_the_peak(origin):
     assert np.ptp(centres) < 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("origin", ORIGINS)
 def test_a_peak_is_fitted_at_any_origin(origin):
     result = minimize(misfit, [1, origin + 20, 40], (origin,))

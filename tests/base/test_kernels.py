@@ -88,6 +88,7 @@ def quartic(x0, centre):
     return jaxcg.minimize(lambda x: jnp.sum((x - centre) ** 2 + (x - centre) ** 4), x0).x
 
 
+@pytest.mark.long
 @merging
 def test_a_tiny_batch_is_one_kernel_except_when_exported():
     batch, inputs = jax.jit(jax.vmap(quartic)), np.zeros((2, 5, 3))
@@ -103,6 +104,7 @@ def test_a_tiny_batch_goes_one_by_one_on_a_cpu():
     assert "<3x3xf64>" in products and "<5x3x3xf64>" not in products
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solve", [solve, quartic])
 def test_nested_batches_on_any_axes_find_each_minimiser(solve):
     starts, centres = np.random.default_rng(0).normal(size=(2, 3, 4))
@@ -110,10 +112,12 @@ def test_nested_batches_on_any_axes_find_each_minimiser(solve):
     np.testing.assert_allclose(grid(starts, centres), np.stack([centres] * 4), atol=1e-9)
 
 
+@pytest.mark.long
 def test_an_empty_batch_gives_an_empty_result():
     assert jax.vmap(quartic)(*np.zeros((2, 0, 3))).shape == (0, 3)
 
 
+@pytest.mark.long
 def test_a_solve_inside_an_objective_is_traced_anew_when_it_changes():
     def outer(shift):
         inner = jax.jit(lambda: quartic(np.zeros(2), shift))

@@ -201,6 +201,7 @@ def test_bad_constraints_are_named(rule, words):
         jaxcg.minimize(jnp.sum, np.ones(3), constraints=rule)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("turnover", [0.1, 0.4])
 def test_a_kink_in_a_constraint_ends_soon_near_the_answer_and_is_named(turnover):
     gains, held = np.linspace(0.05, 0.15, 8), np.full(8, 1 / 8)

@@ -23,6 +23,7 @@ def assert_at(result, answer, scale=1.0):
     np.testing.assert_allclose(result.x / scale, answer, tolerance, tolerance, err_msg=scale)
 
 
+@pytest.mark.long
 def test_a_limit_holds_in_any_unit(dtype):
     for u in np.geomspace(1e-12, 1e12, 13).tolist():
         fun, rule = lambda x, u: jnp.sum((x / u - np.array([3, 5])) ** 2), lambda x, u: x.sum()
@@ -197,6 +198,7 @@ def test_none_is_no_limit_and_mistakes_get_their_true_cause():
         jaxcg.minimize(fun, -np.ones(3), manifold=sphere(), bounds=Bounds(0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"ftol": 1e-3}], ids=["default", "ftol"])
 def test_a_far_origin_neither_excuses_a_violation_nor_hides_the_answer(options, dtype):
     def solve(start, origin, most):

@@ -94,6 +94,7 @@ def test_the_lanes_of_a_batch_follow_the_device_of_the_solve(for_cpu, lanes):
         assert pool.usual_width([np.zeros(10)], 10**6) == lanes
 
 
+@pytest.mark.long
 def test_the_scipy_call_runs_a_jax_function_where_its_caller_would(monkeypatch):
     seen, device = set(), jax.devices()[2]
 

@@ -64,6 +64,7 @@ def test_it_is_differentiable_and_jittable():
     assert by_scale == pytest.approx(10)
 
 
+@pytest.mark.long
 def test_stragglers_do_not_hold_up_the_rest():
     trips = []
 

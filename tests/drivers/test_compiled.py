@@ -67,6 +67,7 @@ def test_a_solve_of_constants_is_not_run_by_the_compiler():
     assert " while(" in program.compile().as_text()
 
 
+@pytest.mark.long
 def test_a_batch_updates_its_dense_matrices_in_place():
     solve = jax.vmap(lambda x: jaxcg.minimize(fun, x, gtol=1e-6).x)
     text = compiled(solve, np.zeros((64, 33))).as_text()

@@ -93,6 +93,7 @@ def test_a_few_sharded_parameters_work_with_the_dense_matrix(put):
     assert_sharded_like(result.x, centre)
 
 
+@pytest.mark.long
 def test_sharded_data_costs_only_the_sum_of_the_gradient(put):
     random = np.random.default_rng(0)
     X, y = random.normal(size=(2000, 5)), random.normal(size=2000)

@@ -15,6 +15,7 @@ from tests.common import rosenbrock
 START = np.array([-1.2, 1.0, -1.2, 1.0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bounds", [None, jaxcg.Bounds(-2.0, 0.2)], ids=["free", "bounded"])
 def test_the_drivers_take_the_same_steps_and_resume_each_other(bounds, request):
     def solve(maxiter, resume=None):
@@ -67,6 +68,7 @@ def test_a_callback_runs_under_the_settings_of_its_caller():
     assert seen == {("raise", "highest", threading.current_thread())}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jac", [None, True])
 def test_without_jit_fun_runs_as_python_once_for_each_call(jac, dtype):
     calls = []
@@ -94,6 +96,7 @@ def test_without_jit_a_transformation_is_refused(transform):
         transform(lambda x: jaxcg.minimize(lambda y: jnp.sum(y**2), x, jit=False).fun)(START)
 
 
+@pytest.mark.long
 def test_a_batch_gives_the_same_bits_on_any_number_of_cores(monkeypatch):
     starts, results = np.random.default_rng(0).normal(size=(601, 2)), []
     for cores in 1, 3:

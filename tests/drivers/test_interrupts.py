@@ -43,6 +43,7 @@ def test_ctrl_c_stops_a_solve_and_loses_no_work():
     np.testing.assert_array_equal(solve(5, result.state).x, solve(int(result.nit) + 5).x)
 
 
+@pytest.mark.long
 def test_ctrl_c_stops_a_batch_with_a_result_for_each_problem():
     x0s = np.tile(START, (2 * cores() + 1, 10))
     results = interrupted(

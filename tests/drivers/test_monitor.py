@@ -33,6 +33,7 @@ def test_the_history_agrees_with_the_callback_and_with_the_recurrence():
         )
 
 
+@pytest.mark.long
 def test_a_short_history_keeps_the_first_iterations():
     result = jaxcg.minimize(rosenbrock, START, history=3)
     assert result.nit > 3 and result.history.nit.tolist() == [0, 1, 2, 3]

@@ -100,6 +100,7 @@ def test_no_data_is_kept(make, wrap):
     assert not any(array.size == 50_000 for array in jax.live_arrays())
 
 
+@pytest.mark.long
 def test_a_model_that_its_own_derivative_rule_closes_over_is_freed():
     class Model:
         def __init__(self):

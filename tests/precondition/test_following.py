@@ -80,6 +80,7 @@ def test_an_indefinite_hessian_serves_every_kind_of_rule(method):
     assert np.linalg.eigvalsh(jax.hessian(rosenbrock)(result.x))[0] > 0
 
 
+@pytest.mark.long
 def test_a_quadratic_is_read_once_or_twice():
     (problem,) = study.cutest(names=["DIXON3DQ"])
     P = precondition.hessian(1)

@@ -25,6 +25,7 @@ def quartic(x, A=A, b=B):
     return bowl(x, A, b) + jnp.sum(x**4)
 
 
+@pytest.mark.long
 def test_with_no_compression_it_takes_the_steps_of_the_dense_matrix():
     ours, dense = (
         jaxcg.minimize(rosenbrock, -np.ones(30), preconditioner=p, gtol=0.0, maxiter=40).x

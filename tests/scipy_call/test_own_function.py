@@ -112,6 +112,7 @@ def test_a_jax_function_keeps_its_callers_precision():
         np.testing.assert_allclose(result.x, noise, atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jac", [None, "2-point"])
 def test_steps_suit_float32_rounded_inputs_and_any_size(jac):
     def solved(fun, start, answer, rtol):
@@ -150,6 +151,7 @@ def test_a_steep_bend_beside_a_bound_is_not_taken_for_noise():
         assert result.fun == pytest.approx(-np.exp(-1 - energies).sum(), rel=1e-8)
 
 
+@pytest.mark.long
 def test_neither_an_endless_slope_nor_a_constant_is_a_success():
     with np.errstate(over="ignore"):
         for a, *start in np.random.default_rng(0).normal(size=(20, 3)):
@@ -204,6 +206,7 @@ def test_the_caller_keeps_its_thread_its_clock_and_its_ctrl_c():
     assert "time" in result.message and len(calls) < 12 and result.fun == result.x @ result.x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["SLSQP", "trust-constr"])
 def test_the_time_may_run_out_at_any_call_of_a_constrained_solve(method, monkeypatch):
     clock = [0]

@@ -43,6 +43,7 @@ def misses(A, db, weights):
     return np.r_[[norm(a - b) / norm(b) for a, b in pairs], abs(errors / norm(inverse, axis=1) - 1)]
 
 
+@pytest.mark.long
 def test_they_are_right_up_to_a_large_condition_number(dtype):
     for condition in np.geomspace(1, 1e4 if dtype == "float32" else 1e10, 5):
         for seed in range(10):
@@ -110,6 +111,7 @@ def test_a_line_in_years_has_the_covariance_of_polyfit(dtype, plain):
     np.testing.assert_allclose(jaxcg.covariance(fun, line, observations=10).matrix, expected, 2e-3)
 
 
+@pytest.mark.long
 def test_a_curved_valley_is_flat_wherever_the_solve_stopped(dtype):
     t = np.linspace(0, 1, 20).astype(dtype)
 

@@ -56,6 +56,7 @@ def inverse_diagonal(H):
     return np.diag(rows[:, n:]).astype(float)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["MGH10LS", "BENNETT5LS", "HAHN1LS"])
 def test_nists_regressions_agree_with_exact_arithmetic(name):
     (problem,) = study.cutest(names=[name])
@@ -64,12 +65,14 @@ def test_nists_regressions_agree_with_exact_arithmetic(name):
     np.testing.assert_allclose(jaxcg.covariance(problem.fun, x).errors, exact**0.5, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_variable_on_a_bound_is_held_in_a_jitted_batch(dtype):
     counts = jnp.array([[3.0, 40, 0, 1], [0, 0, 9, 2]])
     errors = jax.jit(jax.vmap(lambda n: jaxcg.covariance(counting, n, n, bounds=Bounds(0)).errors))
     np.testing.assert_allclose(errors(counts), np.where(counts > 0, counts**0.5, np.nan), 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gtol", [None, 1e-3])
 def test_variables_that_the_data_do_not_determine_get_infinity(dtype, gtol):
     def squares(p):
@@ -129,6 +132,7 @@ def multinomial(p):
     return -jnp.sum(xlogy(100 * SHARES, p))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unit", [1, np.array([1e-8, 1, 1e8])], ids=["plain", "units"])
 def test_the_covariance_along_constraints_is_the_multinomial(unit, dtype):
     total = Constraint(lambda x: jnp.sum(x / unit), upper=1)
@@ -151,6 +155,7 @@ def test_what_holds_a_point_does_not_depend_on_the_origin(dtype):
             np.testing.assert_allclose(errors(origin, limit), [expected] * 2, 1e-5)
 
 
+@pytest.mark.long
 def test_errors_have_derivatives():
     """On a circle of radius r, the pull k gives the angle a variance of 1 / k r."""
 
@@ -164,6 +169,7 @@ def test_errors_have_derivatives():
     np.testing.assert_allclose(ours, exact, atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_manifold_lends_its_curvature_and_holds_its_bounds(dtype):
     def fun(p):
         return multinomial(p["shares"][:3]) - 50 * p["axis"] @ np.array([0.6, 0.8, 0]) + p["c"] ** 2
@@ -185,6 +191,7 @@ def test_a_constraint_gives_back_a_degree_of_freedom_and_ties_a_slack_variable()
     np.testing.assert_allclose(errors, [*LINE.bse, LINE.cov_params().sum() ** 0.5 / 1e9])
 
 
+@pytest.mark.long
 def test_a_point_that_is_no_minimum_is_warned_of():
     with pytest.warns(UserWarning, match="not a minimum"):
         jaxcg.covariance(multinomial, SHARES)
@@ -198,6 +205,7 @@ def test_a_point_that_is_no_minimum_is_warned_of():
     assert np.isnan(fit.errors).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_a_numpy_likelihood_is_differenced_in_any_unit_and_behind_a_handler(dtype):
     def plain(p, unit):

@@ -116,6 +116,7 @@ def test_at_a_singular_hessian_x_has_no_derivative_but_the_value_does(n, dtype):
     assert np.isnan(dx) and df == pytest.approx(12, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_shift_that_the_outer_function_does_not_see_leaves_a_derivative(dtype):
     def share(t):
         fun = lambda b: jax.nn.logsumexp(b) - t * b[0] - (1 - t) * b[1]

@@ -106,6 +106,7 @@ def test_every_kind_of_method_takes_bounds(options):
         assert residual(result.x, jax.grad(quartic)(result.x, A, b), lower, upper) <= 1.1e-5
 
 
+@pytest.mark.long
 def test_many_bounds_are_taken_up_in_few_steps():
     target = np.random.default_rng(0).normal(size=5000)
     result = jaxcg.minimize(distance, np.ones(5000), target, bounds=Bounds(0, 1.1), gtol=1e-9)
@@ -135,6 +136,7 @@ def test_the_default_test_on_a_line(dtype, case):
     assert result.x == pytest.approx(answer, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.long
 def test_a_wrong_gradient_that_holds_every_variable_is_no_success():
     result = jaxcg.minimize(
         distance, np.zeros(2), 1.0, jac=lambda x, c: 2 * (c - x), bounds=Bounds(0)

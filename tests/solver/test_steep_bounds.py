@@ -145,6 +145,7 @@ def test_scipys_bounds_fit_an_image():
     np.testing.assert_array_equal(result.x, lower.reshape(2, 3))
 
 
+@pytest.mark.long
 @pytest.mark.nnx
 def test_the_state_of_a_flax_module_bounds_the_module():
     from flax import nnx

@@ -103,6 +103,7 @@ def test_an_untraced_fun_gets_large_integers_as_they_are():
 
 
 # JAX itself warns of such a closure, as it does under `jit`.
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 @pytest.mark.parametrize("route", ["closure", "args", "x0"])
 def test_a_float64_array_is_read_outside_enable_x64(route, driver):

@@ -101,6 +101,7 @@ def test_batch_norm_comes_back_ready_for_eval(way, nnx):
     assert start.mean[0] == 0
 
 
+@pytest.mark.long
 @pytest.mark.nnx
 @pytest.mark.parametrize("way", ["vmap", "many", "sharded", "untraced"])
 def test_each_problem_of_a_batch_gets_its_own_statistics(way, nnx):
@@ -120,6 +121,7 @@ def test_each_problem_of_a_batch_gets_its_own_statistics(way, nnx):
     np.testing.assert_allclose(models.var.get_value(), Xs.var(1), rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.nnx
 def test_a_solve_with_batch_norm_has_a_derivative(nnx):
     start = nnx.BatchNorm(1, rngs=nnx.Rngs(0))

@@ -109,6 +109,7 @@ def test_the_direction_chains_with_other_links(method, after, lenient):
     np.testing.assert_allclose(x, np.linalg.solve(A, B), atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "frozen", "rate", "dtype"),
     [("auto", 0.0, 1.0, "float32"), ("hz", -7.0, 1.0, "float64"), ("auto", 1.0, 0.3, "float64")],

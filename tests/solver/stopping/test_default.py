@@ -269,9 +269,6 @@ def test_float32_reaches_the_floor_of_a_narrow_valley_or_asks_for_more(name, lea
 def test_no_leap_onto_a_plateau(name, least):
     (problem,) = study.cutest(names=[name])
     result = jaxcg.minimize(problem.fun, problem.x0)
-    if name == "BOXBODLS" and not result.success:
-        assert "plateau" in result.message
-        known_fault(False, "The first line leads onto the plateau, and the solve says so.")
     assert result.status == Status.CONVERGED
     assert result.fun == pytest.approx(least, rel=1e-6)
 

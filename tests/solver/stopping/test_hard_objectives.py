@@ -211,6 +211,7 @@ def test_the_optax_face_finds_the_minimum(name, dtype):
     assert np.isfinite(optax.tree.get(state, "value"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", UNBOUNDED | NO_MINIMUM)
 def test_the_optax_face_stays_finite_without_a_minimum(name, dtype):
     x, _, values = solve(name, "auto", "optax")
@@ -262,6 +263,7 @@ def test_a_start_that_is_not_finite_ends_at_once(name, method, dtype):
     np.testing.assert_array_equal(result.x, ALL[name].start)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_at_the_answer_is_a_success(method, dtype):
     result = solve("answer at zero", method, start=[0, 0])
@@ -327,6 +329,7 @@ def solve_with_a_wall(seed, wall_of, beyond, **options):
     return jaxcg.minimize(walled, x0, args, maxfev=3000, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("beyond", [np.nan, 1e10])
 def test_a_wall_across_a_valley_is_no_minimum_but_one_past_its_end_hides_none(beyond, dtype):
     for seed in range(40):

@@ -42,6 +42,7 @@ def test_a_probe_that_overshoots_does_not_hide_the_fall_that_a_shorter_one_found
         assert "wrong" not in {invariance.outcome(fun, case, "bounds") for case in cases}
 
 
+@pytest.mark.long
 def test_a_small_correction_from_zero_is_a_success(dtype):
     A, c = np.vander(np.linspace(-1, 1, 9), 4), np.arange(1, 5) / 4
     fun = lambda p, d: jnp.sum((jnp.tanh(A @ (c + p)) - jnp.tanh(A @ (c + d))) ** 2)
@@ -54,6 +55,7 @@ def test_a_small_correction_from_zero_is_a_success(dtype):
     assert np.mean([result.success for result in results]) >= 0.96
 
 
+@pytest.mark.long
 def test_a_tiny_height_and_a_huge_time_are_both_found(dtype):
     t, answer = np.linspace(0, 4, 30), np.array([4e-10, 1.5e9])
     data = 4e-10 * np.exp(-t / 1.5)
@@ -64,6 +66,7 @@ def test_a_tiny_height_and_a_huge_time_are_both_found(dtype):
         np.testing.assert_allclose(result.x, answer, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_no_constant_makes_a_saddle_pass(dtype):
     for constant in np.geomspace(1, 1e4 / np.finfo(dtype).eps, 60).tolist() + [2e6, 4e6, 1e7]:
         fun = lambda x, c: c + (x[0] + 2) ** 2 + (x[1] ** 2 - 1.5) ** 2
@@ -113,6 +116,7 @@ def test_jumps_in_a_smooth_fall_are_not_called_a_kink():
     assert any("Tighten" in result.message for result in results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [2, 3, 10])
 def test_a_solve_does_not_drift_along_a_symmetry(n, dtype):
     fun = lambda b, shares: jax.nn.logsumexp(b) - shares @ b
