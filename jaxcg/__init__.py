@@ -40,4 +40,4 @@ __all__ = [
 
 _paths.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
