@@ -216,6 +216,10 @@ class _Solve:
     def is_tiny(self) -> bool:
         return self.problem.is_tiny
 
+    @property
+    def goes_alone(self) -> bool:
+        return self.problem.goes_alone
+
     def begin(self) -> Carry:
         machine, objective = self.problem.machine(), self.problem.objective
         states = machine.start(self.problem.start)

@@ -30,6 +30,8 @@ from jaxcg.precondition._metric import Identity, Preconditioner
 
 # A trip is tiny below this many operations. Each entry of a dense matrix counts as `_PASSES`.
 _TINY, _PASSES = 3000, 10
+# Side by side, each trip also pays for the probes. So then costlier objectives gain by going alone.
+_SMALL = 40_000
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +62,16 @@ class TracedProblem:
     def is_tiny(self) -> bool:
         work = self.objective.work + _PASSES * tree.size(self.x) ** 2
         return not self.objective.has_loops and work < _TINY
+
+    @property
+    def goes_alone(self) -> bool:
+        """Whether a CPU solves a batch of these sooner one by one."""
+        if not self.examines:
+            return self.is_tiny
+        # With rounds as well as probes, XLA no longer makes one kernel of the loop.
+        is_plain = self.objective.domain is None and not self.objective.has_loops
+        is_small = self.objective.work < _SMALL and _PASSES * tree.size(self.x) ** 2 < _TINY
+        return is_plain and is_small
 
     @property
     def has_samples(self) -> bool:

@@ -44,6 +44,11 @@ class Job(Protocol):
         ...
 
     @property
+    def goes_alone(self) -> bool:
+        """Whether a CPU solves a `vmap` of these sooner one by one."""
+        ...
+
+    @property
     def matrix_bytes(self) -> int:
         """The size of a dense matrix that a hidden `vmap` could multiply beyond the memory."""
         ...

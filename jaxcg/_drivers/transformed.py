@@ -78,7 +78,7 @@ def _whole(job: Job) -> Result:
         # that holds a reference. Either form is right on any device.
         with xla.one_form(jax.default_backend() == "cpu"):
             return xla.whole(solve, job)
-    run = functools.partial(xla.whole, solve, is_tiny=job.is_tiny and can_be_one_kernel(job))
+    run = functools.partial(xla.whole, solve, is_tiny=job.goes_alone and can_be_one_kernel(job))
     result = (lanes.in_turns(run, job.matrix_bytes) if job.matrix_bytes else run)(job)
     if not is_eager():
         # `checkify` cannot see through those rules either. Without it this call is never compiled.

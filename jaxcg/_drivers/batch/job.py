@@ -91,6 +91,10 @@ class Solves:
         return False
 
     @property
+    def goes_alone(self) -> bool:
+        return False
+
+    @property
     def matrix_bytes(self) -> int:
         return 0
 
@@ -146,7 +150,7 @@ class Solves:
             return jax.tree.map(lambda a, b: jnp.asarray(a)[index] if b else a, problems, flags)
 
         first = take(0)
-        is_tiny = first.is_tiny and transformed.can_be_one_kernel(replace(first, bar=None))
+        is_tiny = first.goes_alone and transformed.can_be_one_kernel(replace(first, bar=None))
 
         def loop(one: TracedProblem) -> Any:
             copies = tuple(name for name in all_names if name not in self.names)
