@@ -51,11 +51,12 @@ def copies_on_a_rejected_trial(program):
 def test_memory_stays_within_its_budget_and_a_rejected_trial_copies_nothing(options, most, gtol):
     program = compiled(lambda x: jaxcg.minimize(fun, x, gtol=gtol, **options))
     kept = vectors(program) - vectors(compiled(jax.value_and_grad(fun)))
+    assert kept <= most + 9 * (gtol is None)
     copies = copies_on_a_rejected_trial(program)
     if gtol is None and jax.__version_info__ < (0, 11):
         known_fault(not copies, "JAX 0.10 copies two to four of the probes' vectors in each trial.")
     assert not copies
-    if gtol is None and kept <= most + 9:
+    if gtol is None:
         known_fault(kept <= most + 1, "The probes hold up to nine more vectors. The budget is one.")
     assert kept <= most + (gtol is None)
 
