@@ -22,6 +22,7 @@ from jax.flatten_util import ravel_pytree
 import jaxcg
 from benchmarks import common
 from benchmarks.networks import TASKS, WIDE_TASKS
+from jaxcg._drivers.python_loop import _LONG
 from jaxcg.precondition import _choice
 
 CALLS, INTERVAL, WIDE_CALLS = 4000, 200, 2000
@@ -46,8 +47,9 @@ def ours(task, calls, interval, **options):
                 return
             state, most = result.state, min(calls - int(result.nfev), 2 * interval)
 
-    # A plain solve compiles a second program after 400 calls.
-    list(run(4, 2)), solve(maxfev=410)
+    list(run(4, 2))
+    # A long plain solve compiles a second program.
+    solve(maxfev=_LONG + 10)
     return run(calls, interval)
 
 

@@ -294,10 +294,9 @@ def _are_met(lagrangian: Lagrangian, plan: Plan, at: RoundEnd, user: Limits, r: 
     # A residual that has only now appeared is not stuck: no multiplier has yet tried to remove it.
     is_stuck = (r > _STALLED * plan.residuals) & (r < _STEP * plan.residuals)
     # In a chain of constraints, the rounding of each adds to that of the others.
+    of_chain = min(eps**-0.2, _ROUNDINGS * r.size**2)
     # One that is stuck may be at the rounding of a constant, which no slope shows.
-    roundings = xp.where(is_stuck, eps**-0.2, min(eps**-0.2, _ROUNDINGS * r.size**2)).astype(
-        r.dtype
-    )
+    roundings = xp.where(is_stuck, eps**-0.2, of_chain).astype(r.dtype)
     is_blurred = r <= roundings * (at.measures.rounding / weights.scales).max()
     met |= (is_stuck | plan.tests) & (at.measures.is_noise | is_blurred)
     # At an answer of zero a constraint has no size. It is met once it moves its multiplier no more.

@@ -31,7 +31,7 @@ from jaxcg.precondition._metric import Identity, Preconditioner
 # A trip is tiny below this many operations. Each entry of a dense matrix counts as `_PASSES`.
 _TINY, _PASSES = 3000, 10
 # Side by side, each trip also pays for the probes. So then costlier objectives gain by going alone.
-_SMALL = 40_000
+_CHEAP = 40_000
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +60,7 @@ class TracedProblem:
 
     @property
     def is_tiny(self) -> bool:
-        work = self.objective.work + _PASSES * tree.size(self.x) ** 2
+        work = self.objective.work + self._matrix_work
         return not self.objective.has_loops and work < _TINY
 
     @property
@@ -70,8 +70,12 @@ class TracedProblem:
             return self.is_tiny
         # With rounds as well as probes, XLA no longer makes one kernel of the loop.
         is_plain = self.objective.domain is None and not self.objective.has_loops
-        is_small = self.objective.work < _SMALL and _PASSES * tree.size(self.x) ** 2 < _TINY
+        is_small = self.objective.work < _CHEAP and self._matrix_work < _TINY
         return is_plain and is_small
+
+    @property
+    def _matrix_work(self) -> int:
+        return _PASSES * tree.size(self.x) ** 2
 
     @property
     def has_samples(self) -> bool:

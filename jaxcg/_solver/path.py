@@ -66,8 +66,8 @@ def judged(before: SearchState, after: SearchState, trial: Point, bend: Bend) ->
     goes_on = (trial.slope < _STEEP * before.slope) & (after.low.alpha == trial.alpha)
     goes_on &= (after.outcome == code(Outcome.SEARCHING)) & (after.high.alpha == 0)
     # A step that has changed no slope has measured no length, whichever bounds it has passed.
-    is_numb = (bend.last_slope == bend.first_slope) & (abs(trial.value) <= after.noise)
-    goes_on |= is_numb & (trial.slope < 0) & (after.alpha > trial.alpha)
+    is_too_short = (bend.last_slope == bend.first_slope) & (abs(trial.value) <= after.noise)
+    goes_on |= is_too_short & (trial.slope < 0) & (after.alpha > trial.alpha)
     accepts = xla.once(bent & (bend.first_slope < 0) & descends & lowest & ~goes_on)
     accepted = after._replace(alpha=trial.alpha, outcome=code(Outcome.ACCEPTED), low=trial)
 

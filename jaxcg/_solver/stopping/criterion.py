@@ -40,6 +40,10 @@ _TRIES = 2
 # Steps without a new low, after which gains that no value could show count as a stall. A long
 # solve has long stretches without one, so it gets a step more for so many iterations.
 _IDLE, _PATIENT = 3, 16
+# A solve may have started at its answer until its gradient has fallen by this factor.
+_FALLEN = 4
+# Along a wall, a gain counts only if it is more than one over this of the fall that is left.
+_ALONG_A_WALL = 16
 # A descent crawls if it gains less than this part of f in about as many calls as the probes take.
 _CRAWL, _FEWEST_CALLS, _CALLS_PER_VARIABLE, _MOST_CALLS = 1e-3, 20, 3, 400
 
@@ -148,7 +152,7 @@ class StoppingTest:
         is_rounding = at.progress.g_low < at.eps**0.85 * at.progress.g_start
         is_rounding &= (step.promised < at.rounding) & is_long
         # A solve from its own answer starts with such a gradient.
-        is_at_start = (at.nit <= _IDLE + 1) & (at.progress.g_low > at.progress.g_start / _ALLOWED)
+        is_at_start = (at.nit <= _IDLE + 1) & (at.progress.g_low > at.progress.g_start / _FALLEN)
         is_rounding |= (step.promised < at.eps**1.5 * abs(at.f)) & is_at_start
         is_rounding &= (step.length > 0) & (at.progress.idle > 0)
         has_ended, has_passed = at.stalled | is_slight | is_rounding, at.f >= state.f_passed
@@ -182,19 +186,19 @@ class StoppingTest:
     ) -> tuple[StoppingState, Scalar, Scalar]:
         """The state after a sweep, whether the descent goes on, and whether from elsewhere."""
         of_x, noise, jump, left = map(at.as_value, (*sweep.resolution, sweep.jump, sweep.left))
-        found = sweep.has_found
+        found, gain = sweep.has_found, state.f_failed - at.f_best
         # A lasso stalls at one kink after another, and gains between them.
         least = at.eps**0.5 * at.size + _ALLOWED * (noise + at.rounding)
-        has_gained = (state.f_failed - at.f_best > least) | (left < state.left_failed / 2)
+        has_gained = (gain > least) | (left < state.left_failed / 2)
         # One that crawls may gain less than that, and yet not be stuck.
         slow = _ALLOWED * (of_x + noise + at.rounding) + _SLIGHT * jnp.minimum(left, at.size)
         has_gained |= (state.f_failed - at.f > slow) & (at.progress.idle == 0)
-        has_gained |= (state.f_failed - at.f_best > slow) & found(Finding.LOWER_VALUE)
+        has_gained |= (gain > slow) & found(Finding.LOWER_VALUE)
         # Among many kinks it would crawl for ever.
-        is_slight = state.f_failed - at.f_best < _SLIGHT * at.size
+        is_slight = gain < _SLIGHT * at.size
         has_gained &= ~(found(Finding.KINK) & is_slight & (at.progress.idle == 0))
         # So it would along a wall, where only the probes themselves move it on.
-        is_little = state.f_failed - at.f_best < jnp.minimum(left, at.size) / _ALLOWED**2
+        is_little = gain < jnp.minimum(left, at.size) / _ALONG_A_WALL
         has_gained &= ~(found(Finding.WALL) & at.is_blocked & is_little)
         failures = jnp.where(has_gained, 0, state.failures)
 
