@@ -8,9 +8,9 @@ import jax
 from jax.sharding import AxisType
 
 from jaxcg._api.options import Options
-from jaxcg._base import bounds, tree
+from jaxcg._base import bounds, lanes, tree
 from jaxcg._base.tree import PyTree, Vector
-from jaxcg._drivers import lanes, transformed, watch
+from jaxcg._drivers import transformed, watch
 from jaxcg._drivers.problem import TracedProblem
 from jaxcg._sampling import reading
 from jaxcg._sampling.reading import Pieces

@@ -9,10 +9,10 @@ import jax.extend
 from jax import lax
 
 from jaxcg._base import _xla as xla
-from jaxcg._base import checks
+from jaxcg._base import checks, lanes
 from jaxcg._base._xla.internals import is_eager, is_under_jit
 from jaxcg._base.tree import PyTree
-from jaxcg._drivers import lanes, programs, watch
+from jaxcg._drivers import programs, watch
 from jaxcg._drivers.slices import Job
 from jaxcg._solver.ending import RUNNING
 from jaxcg._solver.result import Result

@@ -25,7 +25,7 @@ _ROUNDING = 4
 # A curvature is resolved if measuring it again changes it by less than this part.
 _RESOLVED = 0.005
 # The part by which an answer may be off.
-_TOLERATED = 0.02
+TOLERATED = 0.02
 # One that changes by this part is an accident of rounding, or of where the solve stopped.
 _CHANGED = 0.25
 # An unsettled direction is taken to be off by at most this many times its last correction.
@@ -34,6 +34,8 @@ _MARGIN = 20
 _CHECKS, _LOOKS = 2, 2
 # A pass settles a third of the digits, of twice as many as the dtype has. The rest is to spare.
 _MOST_PASSES = 16
+# A basis needs the memory of so many n by n matrices.
+MATRICES = 12
 
 
 class Scaled(NamedTuple):
@@ -119,7 +121,7 @@ class ConjugateBasis(NamedTuple):
             )
             errors = (rounded + abs(parts - known)) * _lengths(self.rows)
             blur = largest(jnp.where(self.is_flat, 0, errors))
-            is_solved &= blur <= _TOLERATED * jnp.maximum(tree.length([v]), size)
+            is_solved &= blur <= TOLERATED * jnp.maximum(tree.length([v]), size)
         return problem.scale * v, problem.multipliers(b - times(problem.H, v)), is_solved
 
     def inverse(self) -> tuple[Array, Array]:
@@ -129,7 +131,7 @@ class ConjugateBasis(NamedTuple):
         known, lost = jnp.sum(S**2, 0), jnp.sum((rows - S) ** 2, 0)
         both = self.is_resolved[:, None] & self.is_resolved[None]
         change = jnp.sum(S * times(jnp.where(both, self.change, 0), S), 0)
-        return times(S.T, S), (lost <= _TOLERATED * known) & ~(abs(change) > _CHANGED * known)
+        return times(S.T, S), (lost <= TOLERATED * known) & ~(abs(change) > _CHANGED * known)
 
 
 def slight(eps: Any) -> Any:
@@ -139,7 +141,7 @@ def slight(eps: Any) -> Any:
 
 def least_curvature(eps: Any, error: Any) -> Any:
     """Below this part of the largest curvature, the rounding of a direction explains its own."""
-    return jnp.maximum((_ROUNDING * eps) ** 2, error / _TOLERATED)
+    return jnp.maximum((_ROUNDING * eps) ** 2, error / TOLERATED)
 
 
 def jittered(x: Vector, eps: Any) -> Vector:

@@ -28,8 +28,8 @@ from jaxcg._tracing.traced import shape_of, trace
 _NEAR, _ROUNDINGS = 1e-3, 8
 # A minimum may lie this many standard errors away.
 _CLOSE = 0.1
-# The most matrices that exist at once, and the memory for them.
-_MATRICES, _MOST_BYTES = 12, 8 * 2**30
+# The most memory for the matrices of the basis.
+_MOST_BYTES = 8 * 2**30
 
 
 class Estimate(NamedTuple):
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
         layout, leaves, fixed = variables.split(self.x, "x")
         box = reading.read(self.bounds, layout.structure, layout.are_variables, leaves)
         arguments, n = Arguments((self.fun, None, self.args)), tree.size(leaves)
-        size = _MATRICES * n * n * tree.scalar_dtype(leaves).itemsize
+        size = conjugate.MATRICES * n * n * tree.scalar_dtype(leaves).itemsize
         advice = "Pass only the variables of interest as x, and the others in args."
         checks.affordable(f"The covariance of {n:,} variables", size, advice, _MOST_BYTES)
         given = leaves, (fixed, arguments.arrays)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg import precondition
-from jaxcg._drivers import lanes
+from jaxcg._base import lanes
 from jaxcg.precondition import _broyden
 from tests.common import known_fault, rosenbrock, run_optax
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._base import lanes
+from jaxcg._sensitivity import conjugate, linear
 
 
 def squares(x, A, b):
@@ -77,16 +79,47 @@ def test_a_column_that_repeats_another_is_a_symmetry(dtype):
 
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
-def test_an_iterative_solve_that_falls_short_gives_nan(dtype):
-    tangent = jax.jit(lambda A, db: jax.jvp(lambda b: solution(A, b), (0 * db,), (db,))[1])
-    A, db, _ = problem(1, 30, dtype, (201, 201))
-    np.testing.assert_allclose(A @ tangent(A, db), db, atol=1e-2)
+def test_an_iterative_solve_that_falls_short_gives_nan(dtype, monkeypatch):
+    monkeypatch.setattr(linear, "_BASIS_AT_MOST", 0)
+
+    @jax.jit
+    def both(A, db, weights):
+        _, push = jax.linearize(lambda b: solution(A, b), 0 * db)
+        return push(db), jax.linear_transpose(push, db)(weights)[0]
+
+    A, db, weights = problem(1, 30, dtype, (201, 201))
+    np.testing.assert_allclose(A @ both(A, db, weights)[0], db, atol=1e-2)
     A[:, 0] = 3 * A[:, 1]
-    np.testing.assert_allclose(A @ tangent(A, A[:, 2] + A[:, 1]), A[:, 2] + A[:, 1], atol=1e-3)
-    for seed, condition in itertools.product([0, 1], [1e3, 1e4, 1e6]):
-        A, db, _ = problem(seed, condition, dtype, (201, 201))
-        found, exact = tangent(A, db), np.linalg.solve(A.astype(float), db)
-        assert not np.linalg.norm(np.asarray(found) - exact) > 0.02 * np.linalg.norm(exact)
+    np.testing.assert_allclose(A @ both(A, A[:, 2], weights)[0], A[:, 2], atol=1e-3)
+    for seed, condition in itertools.product(range(4), [300, 700, 1e4, 1e6]):
+        A, db, weights = problem(seed, condition, dtype, (201, 201))
+        inverse = np.linalg.inv(A.astype(float))
+        # The second pair hardly involves the gentlest direction.
+        for b, w in [(db, weights), (A @ weights, db @ A)][: 1 + (condition < 1e6)]:
+            for found, exact in zip(both(A, b, w), (inverse @ b, w @ inverse), strict=True):
+                miss = np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact)
+                assert not miss > 0.02, (seed, condition)
+
+
+@pytest.mark.long
+def test_a_basis_takes_over_where_the_iterative_solve_falls_short(dtype):
+    for seed in range(2):
+        arrays = problem(seed, 1e4 if dtype == "float32" else 1e10, dtype, (230, 210))
+        assert (misses(*arrays) < 0.02).all(), seed
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_batch_forms_its_bases_in_turns_and_a_jacobian_forms_one(dtype, monkeypatch):
+    n = 201
+    monkeypatch.setattr(lanes, "MOST_BYTES", conjugate.MATRICES * n * n * 4)
+    As = np.stack([problem(2 * seed, c, dtype, (n, n))[0] for seed, c in enumerate([1, 3e3] * 4)])
+    jacobian = lambda A: jax.jacrev(lambda b: solution(A, b)[:3])(jnp.zeros(n))
+    program = jax.jit(jax.vmap(jacobian)).lower(As).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * lanes.MOST_BYTES
+    exact = np.linalg.inv(As.astype(float))[:, :3]
+    miss = np.linalg.norm(program(As) - exact, axis=2) / np.linalg.norm(exact, axis=2)
+    assert (miss < 0.02).all()
 
 
 @pytest.mark.long

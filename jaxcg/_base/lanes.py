@@ -1,6 +1,5 @@
 """Keeping a `vmap` of solves with large dense matrices within memory."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -33,17 +32,23 @@ def visible(inputs: PyTree) -> int:
     return math.prod(sizes)
 
 
-def in_turns(function: Callable[[PyTree], PyTree], bytes_each: int) -> Callable[[PyTree], PyTree]:
-    """`function`, which under any `vmap` takes only as many problems at a time as fit."""
+def in_turns(function: Callable[..., PyTree], bytes_each: int) -> Callable[..., PyTree]:
+    """`function(problem, *more)`, which under any `vmap` takes only as many problems as fit.
+
+    A `vmap` over `more` alone shares the matrices of one problem.
+    """
     bounded = jax.custom_batching.custom_vmap(function)
 
     @bounded.def_vmap
-    def _(size: int, batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        at_once = min(max(MOST_BYTES // bytes_each, 1), size)
-        all_of_them = functools.partial(
-            xla.mapped, function, batched, at_once=None if at_once == size else at_once
-        )
-        outputs = in_turns(all_of_them, bytes_each * at_once)(inputs)
+    def _(size: int, batched: Any, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        problems = size if any(jax.tree.leaves(batched[0])) else 1
+        at_once = min(max(MOST_BYTES // bytes_each, 1), problems)
+
+        def all_of_them(*inputs: PyTree) -> PyTree:
+            turn = None if at_once == problems else at_once
+            return xla.mapped(lambda inputs: function(*inputs), batched, inputs, turn)
+
+        outputs = in_turns(all_of_them, bytes_each * at_once)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return bounded
