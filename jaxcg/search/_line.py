@@ -62,12 +62,10 @@ def limits(
     f: Scalar, f_start: Scalar, unit: Scalar, value_eps: float, coarsest_eps: float
 ) -> _noise.NoiseLimits:
     """The bounds on the noise in f, in the unit of the gradient."""
-    least = in_unit(_noise.rounding(f, value_eps), unit)
-    magnitude = in_unit(jnp.maximum(jnp.abs(f), jnp.abs(f_start)), unit)
+    sizes = _noise.rounding(f, value_eps), jnp.abs(f), jnp.maximum(jnp.abs(f), jnp.abs(f_start))
     largest = float(jnp.finfo(unit.dtype).max) * coarsest_eps
-    return _noise.NoiseLimits(
-        jnp.minimum(least, largest), jnp.minimum(magnitude, largest), coarsest_eps
-    )
+    least, size, magnitude = (jnp.minimum(in_unit(a, unit), largest) for a in sizes)
+    return _noise.NoiseLimits(least, size, magnitude, coarsest_eps)
 
 
 def in_unit(value: Scalar, unit: Scalar) -> Scalar:

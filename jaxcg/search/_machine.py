@@ -121,7 +121,9 @@ def begin(
     """A state with an empty bracket, whose first trial is `alpha` if that is usable."""
     state = blank(line.slope.dtype)
     usable = (alpha > 0) & (alpha < jnp.inf)
-    noise, limit = _noise.carried(previous.noise, line.noise, epsilon)
+    # A value that was interpolated keeps the rounding of the values that it came from.
+    fall = jnp.where(previous.shortcut > 0, 0, previous.low.value)
+    noise, limit = _noise.carried(previous.noise, fall, line.noise, epsilon)
     return state._replace(
         alpha=jnp.where(usable, alpha, line.guess),
         outcome=code(Outcome.SEARCHING),

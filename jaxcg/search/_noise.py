@@ -26,6 +26,8 @@ class NoiseLimits(NamedTuple):
     """The least noise in f, and the sizes that limit how much more a search may assume."""
 
     least: Scalar
+    # |f|, and the larger of that and |f| at the start.
+    size: Scalar
     magnitude: Scalar
     eps: float
 
@@ -35,11 +37,17 @@ def rounding(value: Scalar, eps: float) -> Scalar:
     return _ROUNDINGS * eps * jnp.abs(value)
 
 
-def carried(noise: Scalar, limits: NoiseLimits, epsilon: float | None) -> tuple[Scalar, Scalar]:
-    """The noise with which a new line starts, and the most it may become."""
+def carried(
+    noise: Scalar, fall: Scalar, limits: NoiseLimits, epsilon: float | None
+) -> tuple[Scalar, Scalar]:
+    """The noise with which a line starts after a `fall` in f, and the most it may become."""
     relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
     most = relative * limits.magnitude
-    return jnp.maximum(jnp.minimum(_FADE * noise, most), limits.least), most
+    # The noise of a high start must not stay, or later steps could climb by as much. That of a sum
+    # of squares shrinks as its root does.
+    size = limits.size + noise
+    kept = _FADE * jnp.sqrt(size / (size + jnp.abs(fall)))
+    return jnp.fmax(jnp.minimum(kept * noise, most), limits.least), most
 
 
 def revised(

@@ -38,7 +38,7 @@ FIRST_TRIALS = np.geomspace(1e-3, 1e3, 13)
 def run(line_search, phi, first, descent=lambda alpha: 1.0):
     evaluate = jax.value_and_grad(phi)
     f0, slope = evaluate(0.0)
-    limits = _noise.NoiseLimits(_noise.rounding(f0, 2e-16), jnp.abs(f0), 2e-16)
+    limits = _noise.NoiseLimits(_noise.rounding(f0, 2e-16), jnp.abs(f0), jnp.abs(f0), 2e-16)
     line = _machine.Line(slope, jnp.ones(()), jnp.asarray(True), first, False, limits)
     state = line_search.start(_machine.blank(np.dtype(float)), line)._replace(alpha=first)
 

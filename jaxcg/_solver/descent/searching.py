@@ -86,7 +86,10 @@ def advance(
         after = after._replace(looks_inside=looks_inside(parts, state) | begins)
     after = after._replace(direction=direction)
     if parts.is_careful:
-        after = after._replace(progress=after.progress.afresh(advice.restarts))
+        # The probes have measured the noise, which the search could only assume.
+        measured = jnp.where(advice.restarts, _line.in_unit(advice.margin, state.unit), jnp.inf)
+        search = after.search._replace(noise=jnp.clip(measured, 0, after.search.noise))
+        after = after._replace(search=search, progress=after.progress.afresh(advice.restarts))
         returns = advice.restarts & advice.returns
         after = after.restarting((returns, Phase.RETURN), (advice.restarts, Phase.NEWTON))
     return after, event, seen.is_best
