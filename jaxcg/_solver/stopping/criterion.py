@@ -163,9 +163,8 @@ class StoppingTest:
         f_mark, nfev_mark = xla.select(has_fallen, (at.f, at.nfev), (state.f_mark, state.nfev_mark))
         calls = jnp.minimum(_FEWEST_CALLS + _CALLS_PER_VARIABLE * at.count, _MOST_CALLS)
         is_crawling = at.nfev - nfev_mark > calls.astype(jnp.int32)
-        # The slopes go on falling where no value shows it: on the way to a `gtol`, or under a large
-        # constant.
-        is_crawling &= (at.fall > 0) & (self.gtol is None or self.gtol < 0)
+        # On the way to a `gtol`, the slopes go on falling where no value shows it.
+        is_crawling &= self.gtol is None or self.gtol < 0
         probes = has_ended | is_crawling | is_steep | state.is_busy(Activity.PROBING)
         window, met = state.window, False
         if self.ftol is not None:
@@ -216,8 +215,10 @@ class StoppingTest:
         is_level = (left <= allowed) & ~(found(Finding.BENT) & is_owed)
         # The value of an exact fit is all rounding, and so is whatever the probes make of it.
         is_exact = at.is_zero(jnp.where(failures > 0, CLEAR * of_x, of_x + noise))
-        is_exact |= (jump < at.of_data) & at.is_zero(_ROUNDED * jump)
-        is_exact &= ~found(Finding.WALL)
+        is_exact |= (jump < at.of_data) & at.is_zero(_ROUNDED * jump) & (failures > 0)
+        # A formula that rounding has ruined can give zero too, but its slopes stay steep.
+        is_unfitted = ~at.has_flattened & (at.fall > 0) & ~found(Finding.KINK)
+        is_exact &= ~found(Finding.WALL) & ~(found(Finding.NOISE) & is_unfitted)
         jumps = _ALLOWED * jnp.minimum(jump, at.most_noise)
         # A lower value that has led nowhere was luck in the rounding, unless it is far lower.
         luck = jnp.where(failures > 0, jnp.minimum(_SLIGHT, at.eps**0.5) * at.size, 0)
@@ -225,7 +226,7 @@ class StoppingTest:
         is_lower = at.f_best < at.f - margin
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
-        is_plateau &= ~at.is_zero(at.least_size)
+        is_plateau &= ~at.is_zero(at.least_size) | is_unfitted
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
         is_too_noisy = noise > 0.99 * jnp.maximum(at.most_noise, 2 * at.cancelled)
         is_too_noisy &= at.fall > at.magnitude / 8
@@ -234,7 +235,9 @@ class StoppingTest:
         is_level &= (of_x <= WORTH * at.height) | (at.f >= 0)
         by_values = found(Finding.LOWER_VALUE) & (failures < _TRIES) & ~is_exact
         is_least = ((is_level & ~is_lower) | is_exact) & ~is_saddle & ~by_values
-        passes = is_least & (is_exact | ~is_odd) & ~is_plateau
+        is_spoilt = is_odd | found(Finding.PLATEAU)
+        is_limit = runaway.was_cut_short(state.runaway, at, noise, jump, is_spoilt)
+        passes = is_least & (is_exact | ~is_odd) & ~is_plateau & ~is_limit
         # Otherwise Newton's step still gains digits of x that no value can show.
         is_polished = (left <= finest / _ALLOWED + at.eps**1.7 * at.size) | found(
             Finding.FALSE_SLOPE
@@ -242,6 +245,7 @@ class StoppingTest:
 
         has_run = state.runaway.has_begun
         failure = first_of(
+            (is_limit, Cause.AT_INFINITY),
             (found(Finding.RUINED), Cause.RUINED),
             (found(Finding.KINK), Cause.KINK),
             (is_plateau & at.is_blocked & (at.progress.failures > 0), Cause.WALL),
@@ -252,6 +256,7 @@ class StoppingTest:
             otherwise=self._obstacle(at, self._contradiction),
         )
         gives_up = (failures >= _TRIES) | (is_least & is_plateau) | found(Finding.WRONG_GRADIENT)
+        gives_up |= is_limit
         cause = jnp.where(gives_up & ~passes, failure, _OPEN)
         cause = xla.once(first_of((passes & is_polished, Cause.MINIMUM), otherwise=cause))
         vouched = at.f - 4 * margin

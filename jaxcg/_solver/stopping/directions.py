@@ -58,9 +58,10 @@ class Rows(NamedTuple):
         rows = jnp.eye(flat.size, dtype=flat.dtype) * flat[None]
         return Rows(rows, flat < 0, flat > 0, self.variable), scales
 
-    def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:
-        """A direction's first probe moves one variable, and so shows its scale exactly."""
-        exact = tree.scale(jnp.where(is_first & (probe.turn > 0), probe.turn**-0.5, 0), probe.s)
+    def refined(self, scales: Vector, probe: Probe, is_alone: Scalar) -> Vector:
+        """A probe that moves one variable shows its scale, which a wall may have hidden so far."""
+        moved = split(jnp.where(self._here, join(probe.s), 0), probe.s)
+        exact = tree.scale(jnp.where(is_alone & (probe.turn > 0), probe.turn**-0.5, 0), moved)
         return list(map(jnp.maximum, scales, map(abs, exact)))
 
     def conjugate(self, probe: Probe, s: Vector, is_combined: Scalar) -> Conjugate:
@@ -147,7 +148,7 @@ class Recurrence(NamedTuple):
         start, zero = tree.length(_times(scales, residual)), jnp.zeros_like(self.beta)
         return Recurrence(residual, 0 * self.count, zero, start), scales
 
-    def refined(self, scales: Vector, probe: Probe, is_first: Scalar) -> Vector:
+    def refined(self, scales: Vector, probe: Probe, is_alone: Scalar) -> Vector:
         return scales
 
     def conjugate(self, probe: Probe, s: Vector, is_combined: Scalar) -> Conjugate:

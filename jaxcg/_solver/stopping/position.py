@@ -58,6 +58,11 @@ class Position(NamedTuple):
         return jnp.maximum(self.progress.fall(self.f) - self.rounding, 0)
 
     @property
+    def has_flattened(self) -> Scalar:
+        """Whether the gradient is far below that of the start."""
+        return self.g_norm < self.eps**0.25 * self.progress.g_start
+
+    @property
     def least_size(self) -> Scalar:
         return least_size(self.fall, self.eps)
 

@@ -67,8 +67,7 @@ class Resolution(NamedTuple):
         of_x = drop / units + jnp.where(probe.is_finite, abs(probe.turn) / units**2, 0)
         # The slopes see through a constant in f. But only the values can check a supplied slope, or
         # one that has not fallen since the start and may be all rounding.
-        has_fallen = at.g_norm < at.eps**0.25 * at.progress.g_start
-        least = at.eps * jnp.where(has_fallen & (not supplied), at.size, at.magnitude)
+        least = at.eps * jnp.where(at.has_flattened & (not supplied), at.size, at.magnitude)
         return Resolution(of_x, jnp.fmax(excess, at.in_unit(least)))
 
     def after(self, at: Position, probe: Probe) -> "Resolution":

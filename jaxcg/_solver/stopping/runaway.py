@@ -15,7 +15,7 @@ from jaxcg._base.codes import code
 from jaxcg._base.tree import Scalar, Vector
 from jaxcg._solver.causes import Cause
 from jaxcg._solver.stopping.position import LastStep, Position
-from jaxcg._solver.stopping.probe import Probe, Resolution
+from jaxcg._solver.stopping.probe import CLEAR, Probe, Resolution
 from jaxcg.search._noise import rounding
 
 # A step keeps the pace if it has this part of the run's length, and this cosine with the last.
@@ -27,6 +27,8 @@ _FADED = 1e-4
 # A run is spent when its steps gain less than this part of f. Rounding ruins a negative binomial
 # likelihood soon after. Its values are checked from the second part on.
 _SPENT, _FAR = 1.5e-7, 1e-4
+# A value has hardly any digits left if it is within so many times its noise.
+_NOISY = 100
 # The steepest recent slope fades by this factor in each step.
 _FADE = 0.9
 
@@ -41,6 +43,8 @@ class Runaway(NamedTuple):
     promised: Scalar
     # The trials since they began whose values were too good to be true.
     doubts: Scalar
+    # The value at the last step of any run whose gains had faded, or inf.
+    f_faded: Scalar
 
     @property
     def is_under_way(self) -> Scalar:
@@ -68,11 +72,14 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     # One long step must not set a pace that the others cannot keep.
     length = jnp.maximum(old.length, jnp.sqrt(old.length) * jnp.sqrt(step.length))
     most = jnp.maximum(old.most, step.promised)
-    longer = Runaway(old.steps + 1, length, most, step.promised, old.doubts)
+    has_faded = old.is_under_way & (step.promised < _FADED * most)
+    f_faded = jnp.where(has_faded, abs(at.f), old.f_faded)
+    longer = Runaway(old.steps + 1, length, most, step.promised, old.doubts, f_faded)
     # One step of another kind may only correct the other variables, as in a collapsing mixture. So
     # it halves the count, and does not end the run.
     shorter = old._replace(steps=old.steps // 2, doubts=0 * old.doubts)
-    anew = Runaway(0 * old.steps, step.length, step.promised, step.promised, 0 * old.doubts)
+    first = step.length, step.promised, step.promised
+    anew = Runaway(0 * old.steps, *first, 0 * old.doubts, old.f_faded)
     new = xla.select(keeps, longer, xla.select(old.steps > 1, shorter, anew))
     # A convex function falls by no more than its slope promised. A negative binomial likelihood
     # falls by more, once rounding has ruined it.
@@ -93,6 +100,20 @@ def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
     """
     allowed = 2 * jnp.maximum(abs(trial.slope), abs(trial.slope + trial.turn))
     return trial.is_finite & (-trial.rise > jnp.maximum(allowed, at.in_unit(run.promised)))
+
+
+def was_cut_short(
+    run: Runaway, at: Position, noise: Scalar, jump: Scalar, is_spoilt: Scalar
+) -> Scalar:
+    """Whether rounding has ended a run towards zero before it was spent, by what the probes saw.
+
+    On separable data, the terms of log(1 + exp(z)) − y z cancel and do that. An exact fit may also
+    begin with a run, but then falls by twice the digits.
+    """
+    # The least noise is assumed, and not seen.
+    seen = jnp.maximum(noise - 2 * at.eps * at.magnitude, jump)
+    is_lost = at.is_zero(_NOISY * seen) | (is_spoilt & at.is_zero(CLEAR * at.least_size))
+    return is_lost & (at.f > at.eps * run.f_faded)
 
 
 def is_funnel(run: Runaway, shortest: Probe, resolution: Resolution, at: Position) -> Scalar:

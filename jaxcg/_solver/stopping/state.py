@@ -48,6 +48,6 @@ def start(f: Scalar, unit: Scalar, g: Vector, probes: bool) -> StoppingState:
     """For a descent with arrays like these."""
     none, zero, naught = (jnp.zeros((), dtype) for dtype in (jnp.int32, f.dtype, unit.dtype))
     never, sweep = zero + jnp.inf, Sweep.blank(g) if probes else None
-    rest = sweep, Runaway(none, naught, zero, zero, none), Window(none, never, zero)
+    rest = sweep, Runaway(none, naught, zero, zero, none, never), Window(none, never, zero)
     values = never, never, never, never, none, naught
     return StoppingState(none + code(Cause.NONE), none, none, *values, *rest)

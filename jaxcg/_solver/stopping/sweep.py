@@ -124,8 +124,9 @@ class Sweep(NamedTuple):
 
     def _along_a_line(self, at: Position, box: Box | None, probe: Probe, supplied: bool) -> tuple:
         part = jnp.ones_like(self.left) if box is None else self._part_in_bounds(at, box)
-        is_first = (self.line.probes == 0) & (self.line.first == code(line.Side.OPEN))
-        self = self._replace(scales=self.directions.refined(self.scales, probe, is_first))
+        self = self._replace(
+            scales=self.directions.refined(self.scales, probe, ~self.line.is_combined)
+        )
         # An entry that rounding has swallowed must grow with the rest.
         meant = tree.scale(part, self.move)
         s = [jnp.where(a == 0, b, a) for a, b in zip(probe.s, meant, strict=True)]

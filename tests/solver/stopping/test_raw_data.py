@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import stats
 
 import jaxcg
 from benchmarks import raw
@@ -174,3 +175,47 @@ def test_a_tiny_start_beside_a_bound_sets_no_length(power, dtype):
         result = jaxcg.minimize(fun, x0, answer, bounds=jaxcg.Bounds(0.0))
         assert result.success
         np.testing.assert_allclose(result.x, np.maximum(answer, 0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-4}, {"gtol": 1e-4, "method": "hz"}])
+def test_the_rounding_of_a_high_start_lets_no_later_step_climb(options, dtype):
+    fun = lambda p, y: -stats.norm.logpdf(y, p[0], p[1]).sum()
+    for seed in range(3):
+        y = rng(seed).normal(2.998e5, 80, 100).astype(dtype)
+        result = jaxcg.minimize(fun, np.array([0.0, 1.0]), y, maxfev=3000, **options)
+        np.testing.assert_allclose(abs(result.x), [y.mean(), y.std()], rtol=1e-3)
+        assert result.success or options
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_wall_beside_one_variable_does_not_hide_the_slope_of_another(dtype):
+    """From zeros, the degrees of freedom grow until they overflow, while the centre stays."""
+    fun = lambda p, y: -stats.t.logpdf(y, jnp.exp(p[2]), p[0], jnp.exp(p[1])).sum()
+    for seed in range(3):
+        y = (101_325 + 30 * rng(seed).standard_t(4, 300)).astype(dtype)
+        result = jaxcg.minimize(fun, np.zeros(3), y, maxfev=3000)
+        assert not result.success or abs(result.x[0] - 101_325) < 10, result
+
+
+def test_separable_data_has_no_minimum_though_its_loss_cancels(dtype):
+    fun = lambda w, X, y: jnp.sum(jnp.logaddexp(0, X @ w) - y * (X @ w))
+    statuses = []
+    for seed in range(20):
+        random = rng(seed)
+        X = np.c_[np.ones(60), random.normal(size=(60, 3)) * [1, 3, 10] + [0, 5, 0]]
+        z = X[:, 1:] @ random.normal(size=3)
+        data = X.astype(dtype), (z > np.median(z)).astype(dtype)
+        statuses.append(jaxcg.minimize(fun, np.zeros(4), data, maxfev=1000).status)
+    assert statuses.count(Status.UNBOUNDED) >= 17
+    known_fault(Status.CONVERGED not in statuses, "One leap can land where the loss is exact.")
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-4, 1e-2])
+def test_a_close_fit_that_begins_with_a_run_is_a_minimum(noise, dtype):
+    fun = lambda p, t, y: jnp.sum((jnp.exp(p[0] + p[1] * t) - y) ** 2)
+    for seed in range(5):
+        t = rng(seed).uniform(0, 2, 25)
+        y = np.exp(-t) * (1 + noise * rng(seed).normal(size=25))
+        result = jaxcg.minimize(fun, np.array([12.0, 1]), (t.astype(dtype), y.astype(dtype)))
+        assert result.success and abs(result.x - np.array([0, -1])).max() < 3 * noise + 1e-5
