@@ -43,11 +43,12 @@ def carried(
     """The noise with which a line starts after a `fall` in f, and the most it may become."""
     relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
     most = relative * limits.magnitude
-    # The noise of a high start must not stay, or later steps could climb by as much. That of a sum
-    # of squares shrinks as its root does.
+    # The rounding of a high start must not stay a good part of f, or later steps could climb by as
+    # much. So it shrinks as f does.
     size = limits.size + noise
-    kept = _FADE * jnp.sqrt(size / (size + jnp.abs(fall)))
-    return jnp.fmax(jnp.minimum(kept * noise, most), limits.least), most
+    shrunk = noise * (size / (size + jnp.abs(fall)))
+    kept = jnp.fmax(shrunk, jnp.minimum(noise, relative * limits.size))
+    return jnp.maximum(jnp.minimum(_FADE * kept, most), limits.least), most
 
 
 def revised(
@@ -56,10 +57,11 @@ def revised(
     """The noise after seeing `rise` over a segment whose ends have slopes `a` and `b`.
 
     Where the slope has hardly changed the segment is straight. A rise far beyond what
-    the slope explains is then noise, and so is a fall that failed to show at all.
+    the slope explains is then noise, and so is a fall that has hardly shown.
     """
     straight = jnp.abs(b - a) < 0.5 * jnp.abs(a)
     rise, expected = jnp.abs(rise), jnp.abs(width * a)
     unexplained = jnp.where((rise > _MISS * expected) & (rise <= most), rise, 0)
-    evidence = jnp.where(rise == 0, expected, unexplained)
+    is_hidden = (rise == 0) | ((_MISS * rise < expected) & (expected <= most))
+    evidence = jnp.where(is_hidden, expected, unexplained)
     return jnp.where(straight, jnp.maximum(noise, 2 * evidence), noise)

@@ -80,6 +80,15 @@ class Resolution(NamedTuple):
         is_noise = (excess > self.noise) & (excess < most) & (abs(probe.turn) < most)
         return self._replace(noise=jnp.where(is_noise, excess, self.noise))
 
+    def jump(self, at: Position, probe: Probe) -> Scalar:
+        """The miss of a probe that has hardly turned, if the rounding of x can explain it.
+
+        That rounding changes each residual of a sum of squares, so f is noisy by the root of its
+        product with `of_x`. The shortest probe can miss that by chance, as for a line in years.
+        """
+        excess, most = probe.excess(at), jnp.sqrt(at.in_unit(at.magnitude)) * jnp.sqrt(self.of_x)
+        return jnp.where((abs(probe.turn) < excess) & (excess < most), excess, 0)
+
     @property
     def total(self) -> Scalar:
         return self.of_x + self.noise

@@ -172,6 +172,7 @@ class Sweep(NamedTuple):
         )
         check = xla.select(may_check, check, self.check)
         move = tree.scale(end.factor, xla.select(end.starts_again, again, move))
+        jump = end.jump if supplied else jnp.maximum(end.jump, self.resolution.jump(at, probe))
         new = self._replace(
             directions=basis,
             line=test,
@@ -179,7 +180,7 @@ class Sweep(NamedTuple):
             move=xla.select(check.is_open, probe.s, move),
             left=self.left + jnp.where(end.is_done, test.gain, 0),
             step=xla.select(takes, newton, self.step),
-            jump=jnp.maximum(self.jump, end.jump),
+            jump=jnp.maximum(self.jump, jump),
             findings=self.findings | finding,
             variable=jnp.where(
                 is_plateau | (finding == code(Finding.RUINED)),

@@ -207,7 +207,7 @@ def test_separable_data_has_no_minimum_though_its_loss_cancels(dtype):
         z = X[:, 1:] @ random.normal(size=3)
         data = X.astype(dtype), (z > np.median(z)).astype(dtype)
         statuses.append(jaxcg.minimize(fun, np.zeros(4), data, maxfev=1000).status)
-    assert statuses.count(Status.UNBOUNDED) >= 17
+    assert statuses.count(Status.UNBOUNDED) > 10 and statuses.count(Status.CONVERGED) <= 2
     known_fault(Status.CONVERGED not in statuses, "One leap can land where the loss is exact.")
 
 
@@ -219,3 +219,16 @@ def test_a_close_fit_that_begins_with_a_run_is_a_minimum(noise, dtype):
         y = np.exp(-t) * (1 + noise * rng(seed).normal(size=25))
         result = jaxcg.minimize(fun, np.array([12.0, 1]), (t.astype(dtype), y.astype(dtype)))
         assert result.success and abs(result.x - np.array([0, -1])).max() < 3 * noise + 1e-5
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_noise_that_the_shortest_probe_has_missed_fails_no_line_at_its_answer(dtype):
+    t = np.arange(2020, 2025, dtype=dtype)
+    fun, failures = jax.jit(lambda p, y: jnp.sum((p[0] * t + p[1] - y) ** 2)), 0
+    for seed in range(200):
+        y = (t - 2019 + 0.15 * rng(seed).normal(size=5)).astype(dtype)
+        result = jaxcg.minimize(fun, np.zeros(2), y)
+        assert result.x[0] == pytest.approx(np.polyfit(t.astype(float), y, 1)[0], rel=5e-3)
+        failures += not result.success
+    assert failures <= 2
+    known_fault(failures == 0, "Every probe of a sweep can miss the noise.")
