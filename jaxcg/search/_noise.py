@@ -44,10 +44,10 @@ def carried(
     relative = limits.eps**_LIMIT_POWER if epsilon is None else epsilon
     most = relative * limits.magnitude
     # The rounding of a high start must not stay a good part of f, or later steps could climb by as
-    # much. So it shrinks as f does.
-    size = limits.size + noise
+    # much. So noise that may be no more than that shrinks as f does.
+    size, is_evident = limits.size + noise, noise > rounding(limits.magnitude, limits.eps)
     shrunk = noise * (size / (size + jnp.abs(fall)))
-    kept = jnp.fmax(shrunk, jnp.minimum(noise, relative * limits.size))
+    kept = jnp.fmax(shrunk, jnp.minimum(noise, jnp.where(is_evident, most, relative * limits.size)))
     return jnp.maximum(jnp.minimum(_FADE * kept, most), limits.least), most
 
 
@@ -62,6 +62,8 @@ def revised(
     straight = jnp.abs(b - a) < 0.5 * jnp.abs(a)
     rise, expected = jnp.abs(rise), jnp.abs(width * a)
     unexplained = jnp.where((rise > _MISS * expected) & (rise <= most), rise, 0)
-    is_hidden = (rise == 0) | ((_MISS * rise < expected) & (expected <= most))
+    # Terms that cancel hide a part of a fall, but only of one that is below their rounding.
+    of_terms = rounding(most, float(jnp.finfo(most.dtype).eps) ** (1 - _LIMIT_POWER))
+    is_hidden = (rise == 0) | ((_MISS * rise < expected) & (expected <= of_terms))
     evidence = jnp.where(is_hidden, expected, unexplained)
     return jnp.where(straight, jnp.maximum(noise, 2 * evidence), noise)
