@@ -54,16 +54,23 @@ class Runaway(NamedTuple):
     def has_begun(self) -> Scalar:
         return self.steps >= _MANY // 2
 
+    def has_faded(self, at: Position) -> Scalar:
+        # The erratic last steps towards a flat zero, as of x⁴, can keep their pace by chance.
+        return self.is_under_way & (self.promised < _FADED * self.most) & (self.most > _zero(at))
+
     def is_spent(self, at: Position) -> Scalar:
-        # Where f itself falls towards zero, the run must end before its slope underflows.
-        zero = at.least_size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
-        slight = _SPENT * at.size + rounding(at.size, at.eps) + zero
-        return self.is_under_way & (self.promised < jnp.minimum(slight, _FADED * self.most))
+        slight = _SPENT * at.size + rounding(at.size, at.eps) + _zero(at)
+        return self.has_faded(at) & (self.promised < slight)
 
     def is_far(self, at: Position) -> Scalar:
         """Whether it has gone so far that its values should be checked."""
         slight = _FAR * jnp.minimum(at.size, abs(at.f))
         return at.exact & self.is_under_way & (self.promised < slight)
+
+
+def _zero(at: Position) -> Scalar:
+    """The gain at which a run towards a value of zero must end, before its slope underflows."""
+    return at.least_size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
 
 
 def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Scalar]:
@@ -72,8 +79,8 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     # One long step must not set a pace that the others cannot keep.
     length = jnp.maximum(old.length, jnp.sqrt(old.length) * jnp.sqrt(step.length))
     most = jnp.maximum(old.most, step.promised)
-    has_faded = old.is_under_way & (step.promised < _FADED * most)
-    f_faded = jnp.where(has_faded, abs(at.f), old.f_faded)
+    latest = old._replace(promised=step.promised)
+    f_faded = jnp.where(latest.has_faded(at), abs(at.f), old.f_faded)
     longer = Runaway(old.steps + 1, length, most, step.promised, old.doubts, f_faded)
     # One step of another kind may only correct the other variables, as in a collapsing mixture. So
     # it halves the count, and does not end the run.
@@ -83,14 +90,15 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
     new = xla.select(keeps, longer, xla.select(old.steps > 1, shorter, anew))
     # A convex function falls by no more than its slope promised. A negative binomial likelihood
     # falls by more, once rounding has ruined it.
-    is_sound = (step.fall > rounding(at.size, at.eps)) & (step.fall <= step.promised)
+    is_visible = step.fall > rounding(jnp.minimum(at.size, abs(at.f)), at.eps)
+    is_sound = is_visible & (step.fall <= step.promised)
     new = xla.select(is_sound | (~keeps & (step.length > 0)), new, old)
     # A logarithm's gains never fade, but its slope is about to read as zero.
     underflows = (
         old.is_under_way & at.exhausted & (at.g_norm < jnp.finfo(at.g_norm.dtype).tiny / at.eps)
     )
     underflows &= at.g_norm > 0
-    return new, underflows | (keeps & old._replace(promised=step.promised).is_spent(at))
+    return new, underflows | (keeps & latest.is_spent(at))
 
 
 def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
