@@ -35,7 +35,7 @@ _CHECKS, _LOOKS = 2, 2
 # A pass settles a third of the digits, of twice as many as the dtype has. The rest is to spare.
 _MOST_PASSES = 16
 # A basis needs the memory of so many n by n matrices.
-MATRICES = 12
+_MATRICES = 12
 
 
 class Scaled(NamedTuple):
@@ -132,6 +132,11 @@ class ConjugateBasis(NamedTuple):
         both = self.is_resolved[:, None] & self.is_resolved[None]
         change = jnp.sum(S * times(jnp.where(both, self.change, 0), S), 0)
         return times(S.T, S), (lost <= TOLERATED * known) & ~(abs(change) > _CHANGED * known)
+
+
+def bytes_for(x: Vector) -> int:
+    """The memory that forming a basis takes."""
+    return _MATRICES * tree.size(x) ** 2 * tree.scalar_dtype(x).itemsize
 
 
 def slight(eps: Any) -> Any:

@@ -58,7 +58,7 @@ class Fit(NamedTuple):
         layout, leaves, fixed = variables.split(self.x, "x")
         box = reading.read(self.bounds, layout.structure, layout.are_variables, leaves)
         arguments, n = Arguments((self.fun, None, self.args)), tree.size(leaves)
-        size = conjugate.MATRICES * n * n * tree.scalar_dtype(leaves).itemsize
+        size = conjugate.bytes_for(leaves)
         advice = "Pass only the variables of interest as x, and the others in args."
         checks.affordable(f"The covariance of {n:,} variables", size, advice, _MOST_BYTES)
         given = leaves, (fixed, arguments.arrays)

@@ -44,7 +44,7 @@ def solver(objective: Objective, product: Product, x: Vector, error: float = 0) 
     iterate = functools.partial(minres.solve, objective, product, x, error)
     if n > _BASIS_AT_MOST:
         return iterate
-    bytes_each = conjugate.MATRICES * n**2 * tree.scalar_dtype(tree.widen(x)).itemsize
+    bytes_each = conjugate.bytes_for(tree.widen(x))
 
     def solve(b: Vector, is_tangent: bool) -> tuple[Vector, Scalar]:
         found = v, is_solved = iterate(b, is_tangent)

@@ -77,9 +77,8 @@ def solve(
     if is_tangent:
         # Its right side is slight along a gentle direction, so a loss there would go unseen.
         lost = jnp.maximum(left, _SINGULAR * eps) * tree.length(b)
-        is_sharp = lost * _inverse_norm(
-            times, tree.subtract(u, flat), eps
-        ) <= conjugate.TOLERATED * tree.length(v)
+        blur = lost * _inverse_norm(times, tree.subtract(u, flat), eps)
+        is_sharp = blur <= conjugate.TOLERATED * tree.length(v)
         return scaled(v), is_solved & is_sharp & (hidden == 0)
     # What is left of b reaches θ divided by the root of the curvature that was missed.
     is_harmless = (hidden == 0) | (left <= conjugate.TOLERATED * jnp.sqrt(hidden))

@@ -90,8 +90,9 @@ def test_an_iterative_solve_that_falls_short_gives_nan(dtype, monkeypatch):
     A, db, weights = problem(1, 30, dtype, (201, 201))
     np.testing.assert_allclose(A @ both(A, db, weights)[0], db, atol=1e-2)
     A[:, 0] = 3 * A[:, 1]
-    np.testing.assert_allclose(A @ both(A, A[:, 2], weights)[0], A[:, 2], atol=1e-3)
-    for seed, condition in itertools.product(range(4), [300, 700, 1e4, 1e6]):
+    for b in A[:, 2], A[:, 2] + A[:, 1]:
+        np.testing.assert_allclose(A @ both(A, b, weights)[0], b, atol=1e-3)
+    for seed, condition in itertools.product(range(4), [300, 700, 1e3, 1e4, 1e6]):
         A, db, weights = problem(seed, condition, dtype, (201, 201))
         inverse = np.linalg.inv(A.astype(float))
         # The second pair hardly involves the gentlest direction.
@@ -112,7 +113,7 @@ def test_a_basis_takes_over_where_the_iterative_solve_falls_short(dtype):
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_a_batch_forms_its_bases_in_turns_and_a_jacobian_forms_one(dtype, monkeypatch):
     n = 201
-    monkeypatch.setattr(lanes, "MOST_BYTES", conjugate.MATRICES * n * n * 4)
+    monkeypatch.setattr(lanes, "MOST_BYTES", conjugate.bytes_for([jnp.zeros(n)]))
     As = np.stack([problem(2 * seed, c, dtype, (n, n))[0] for seed, c in enumerate([1, 3e3] * 4)])
     jacobian = lambda A: jax.jacrev(lambda b: solution(A, b)[:3])(jnp.zeros(n))
     program = jax.jit(jax.vmap(jacobian)).lower(As).compile()
