@@ -92,6 +92,15 @@ def test_a_network_is_trained_far_beyond_the_limited_memory_at_one_call_per_iter
 
 
 @pytest.mark.long
+def test_the_noisy_last_steps_of_a_close_fit_are_no_run_to_infinity():
+    with jax.enable_x64(False):
+        for seed in 11, 34, 40, 57, 60:
+            start = np.random.default_rng(seed).normal(size=200) / 2
+            result = jaxcg.minimize(network, start, DATA, maxfev=10**5)
+            assert result.fun < 1e-7 and result.status != jaxcg.Status.UNBOUNDED
+
+
+@pytest.mark.long
 def test_the_optax_face_has_the_same_update():
     def loss(preconditioner):
         optimizer = jaxcg.cg(preconditioner=preconditioner)

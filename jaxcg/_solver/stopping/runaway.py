@@ -63,8 +63,12 @@ class Runaway(NamedTuple):
         return self.has_faded(at) & (self.promised < slight)
 
     def is_far(self, at: Position) -> Scalar:
-        """Whether it has gone so far that its values should be checked."""
-        slight = _FAR * jnp.minimum(at.size, abs(at.f))
+        """Whether it has gone so far that its values should be checked.
+
+        Its gains must have begun to fade. The last steps of a close fit can also keep their pace,
+        with gains that were within the noise from the first.
+        """
+        slight = jnp.minimum(_FAR * jnp.minimum(at.size, abs(at.f)), _FADED**0.5 * self.most)
         return at.exact & self.is_under_way & (self.promised < slight)
 
 
