@@ -17,6 +17,8 @@ GIVE_UP = 100
 FORGET_AFTER = 2
 # The bounds on `patience`, and the iterations that add one step to it.
 _FEWEST, _MOST, _ITERATIONS_PER_STEP = 6, 40, 8
+# The least gain worth a step, as a part of the whole fall.
+_LEAST_GAIN = float(np.finfo(np.float64).eps) ** 2
 
 
 class Obstacle(enum.IntEnum):
@@ -80,12 +82,13 @@ def start(x_norm: Scalar, value_dtype: np.dtype, x: Vector | None) -> Progress:
 
 
 def least_size(fall: Scalar, eps: float) -> Scalar:
-    """The size of a value on its way to zero: the rounding of its `fall`.
+    """The size of a value on its way to zero. Its rounding is the least gain worth a step.
 
-    A start far up a wall must not make it large, so a fall above 1 counts as 1. That only makes a
-    solve go on for longer.
+    That gain is the same part of the `fall` in every precision. A fit to tiny data from a start of
+    ones falls by more digits than float32 has, and still has a minimum above zero. A start far up a
+    wall must not make the size large, so a fall above 1 counts as 1.
     """
-    return eps * jnp.minimum(fall, 1)
+    return _LEAST_GAIN / eps * jnp.minimum(fall, 1)
 
 
 def patience(size: Any, nit: Scalar) -> Scalar:

@@ -226,7 +226,7 @@ class StoppingTest:
         is_lower = at.f_best < at.f - margin
         is_saddle = found(Finding.SADDLE) & (failures < _TRIES)
         is_plateau = found(Finding.PLATEAU) & (self.sees_plateaus is None or self.sees_plateaus)
-        is_plateau &= ~at.is_zero(at.least_size) | is_unfitted
+        is_plateau &= ~at.is_zero(at.residue) | is_unfitted
         is_odd = found(Finding.NOISE) | found(Finding.KINK) | found(Finding.WRONG_GRADIENT)
         is_too_noisy = noise > 0.99 * jnp.maximum(at.most_noise, 2 * at.cancelled)
         is_too_noisy &= at.fall > at.magnitude / 8

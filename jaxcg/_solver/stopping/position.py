@@ -66,6 +66,11 @@ class Position(NamedTuple):
     def least_size(self) -> Scalar:
         return least_size(self.fall, self.eps)
 
+    @property
+    def residue(self) -> Scalar:
+        """What rounding may leave of terms that cancel to zero, if none of them is above 1."""
+        return self.eps * jnp.minimum(self.fall, 1)
+
     def is_zero(self, within: Scalar) -> Scalar:
         """Whether f may be that of an exact fit. A negative value is none."""
         return (self.f >= 0) & (self.f <= within)

@@ -56,10 +56,15 @@ class Runaway(NamedTuple):
 
     def has_faded(self, at: Position) -> Scalar:
         # The erratic last steps towards a flat zero, as of x⁴, can keep their pace by chance.
-        return self.is_under_way & (self.promised < _FADED * self.most) & (self.most > _zero(at))
+        # So a run that begins there counts only if an earlier one has faded.
+        size = jnp.where(self.f_faded < jnp.inf, at.least_size, at.residue)
+        has_gained = self.most > _zero(at, size)
+        return self.is_under_way & (self.promised < _FADED * self.most) & has_gained
 
-    def is_spent(self, at: Position) -> Scalar:
-        slight = _SPENT * at.size + rounding(at.size, at.eps) + _zero(at)
+    def is_spent(self, at: Position, is_sound: Scalar | bool = False) -> Scalar:
+        # While each fall in f is sound, no terms have cancelled, and a tiny minimum may lie ahead.
+        zero = _zero(at, jnp.where(is_sound, at.least_size, at.residue))
+        slight = _SPENT * at.size + rounding(at.size, at.eps) + zero
         return self.has_faded(at) & (self.promised < slight)
 
     def is_far(self, at: Position) -> Scalar:
@@ -72,9 +77,9 @@ class Runaway(NamedTuple):
         return at.exact & self.is_under_way & (self.promised < slight)
 
 
-def _zero(at: Position) -> Scalar:
-    """The gain at which a run towards a value of zero must end, before its slope underflows."""
-    return at.least_size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
+def _zero(at: Position, size: Scalar) -> Scalar:
+    """The gain at which a run must end, if a value of this `size` is as good as zero."""
+    return size * at.eps**0.25 + 16 * jnp.finfo(at.f.dtype).tiny * at.fall
 
 
 def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Scalar]:
@@ -102,7 +107,7 @@ def after_step(old: Runaway, at: Position, step: LastStep) -> tuple[Runaway, Sca
         old.is_under_way & at.exhausted & (at.g_norm < jnp.finfo(at.g_norm.dtype).tiny / at.eps)
     )
     underflows &= at.g_norm > 0
-    return new, underflows | (keeps & latest.is_spent(at))
+    return new, underflows | (keeps & latest.is_spent(at, is_sound))
 
 
 def is_too_good(run: Runaway, at: Position, trial: Probe) -> Scalar:
@@ -124,7 +129,7 @@ def was_cut_short(
     """
     # The least noise is assumed, and not seen.
     seen = jnp.maximum(noise - 2 * at.eps * at.magnitude, jump)
-    is_lost = at.is_zero(_NOISY * seen) | (is_spoilt & at.is_zero(CLEAR * at.least_size))
+    is_lost = at.is_zero(_NOISY * seen) | (is_spoilt & at.is_zero(CLEAR * at.residue))
     return is_lost & (at.f > at.eps * run.f_faded)
 
 
@@ -141,7 +146,7 @@ def is_funnel(run: Runaway, shortest: Probe, resolution: Resolution, at: Positio
     has_steepened = blur > at.eps**-0.25 * at_first
     # Without these two, a solve that starts at a minimum of zero would look like a funnel.
     has_moved = at.progress.farthest > at.eps**0.75 * at.progress.x_norm
-    is_fitted = at.is_zero(at.eps**-0.75 * at.least_size)
+    is_fitted = at.is_zero(at.eps**-0.75 * at.residue)
     return has_steepened & (blur > at.eps**0.5 * at.height) & has_moved & ~is_fitted
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax.scipy import stats
 
 import jaxcg
@@ -232,3 +233,34 @@ def test_noise_that_the_shortest_probe_has_missed_fails_no_line_at_its_answer(dt
         failures += not result.success
     assert failures <= 2
     known_fault(failures == 0, "Every probe of a sweep can miss the noise.")
+
+
+TIMES = np.linspace(0, 5, 40)
+# Each model, its parameters for data of a size, and the start that a user would try.
+TINY = {
+    "decay": (lambda p, xp: p[0] * xp.exp(-p[1] * TIMES), lambda size: [3 * size, 0.7], [1, 1]),
+    "logarithm": (
+        lambda p, xp: xp.exp(p[0] - p[1] * TIMES),
+        lambda size: [np.log(3 * size), 0.7],
+        [0, 0],
+    ),
+    "peak": (
+        lambda p, xp: p[0] * xp.exp(-(((TIMES - p[1]) / p[2]) ** 2)),
+        lambda size: [3 * size, 2.2, 0.8],
+        [1, 2, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TINY)
+def test_tiny_data_are_fitted_in_float32_from_an_ordinary_start(name):
+    model, parameters, start = TINY[name]
+    fun = lambda p, y: jnp.sum((model(p, jnp) - y) ** 2)
+    for size in 1e-6, 1e-9, 1e-12:
+        true = np.array(parameters(size))
+        y = model(true, np) + 0.05 * size * np.random.default_rng(0).normal(size=TIMES.size)
+        scaled = lambda q, true=true, y=y, size=size: (model(q * true, np) - y) / size
+        least = 2 * size**2 * scipy.optimize.least_squares(scaled, np.ones(len(true))).cost
+        with jax.enable_x64(False):
+            result = jaxcg.minimize(fun, np.array(start, float), y)
+        assert result.success and float(result.fun) / least == pytest.approx(1, rel=1e-3)
