@@ -20,6 +20,8 @@ _MOST_DRIFT = 30
 # Looking inside the bounds costs a call at the end, to evaluate on them. So a solve that may be
 # short begins only after this many calls, or when a search is in trouble.
 _CALLS_ON_THE_BOUNDS = 20
+# A value that is higher than the best by this part is worse, whatever the noise.
+_WIDEST_TIE = 1 / 8
 
 
 def looks_inside(parts: Parts, state: State) -> Scalar:
@@ -115,6 +117,9 @@ def _see(parts: Parts, state: State, trial: Trial, advice: Advice) -> Seen:
     f = jnp.where(finite, trial.f, jnp.inf)
     # Of two values that differ only by noise, the later has the better x.
     noise = (state.search.noise * state.unit).astype(f.dtype)
+    if parts.is_careful:
+        # Such a descent goes on to tiny values, which the rounding of a high start can far exceed.
+        noise = jnp.minimum(noise, _WIDEST_TIE * abs(state.best.f))
     ties = (f <= jnp.minimum(state.best.f + noise, state.progress.f_start)) & ~advice.is_probe
     is_lowest = ties | state.is_in(Phase.RETURN) | (f + advice.margin < state.best.f)
     is_best = xla.once(finite & is_lowest)

@@ -249,18 +249,38 @@ TINY = {
         lambda size: [3 * size, 2.2, 0.8],
         [1, 2, 1],
     ),
+    "saturation": (
+        lambda p, xp: p[0] * TIMES / (p[1] + TIMES),
+        lambda size: [3 * size, 0.7],
+        [1, 1],
+    ),
 }
 
 
+def tiny_data(name, size, seed):
+    """The data, and their least sum of squares by SciPy, which is given them in their own unit."""
+    model, parameters, _ = TINY[name]
+    true = np.array(parameters(size))
+    y = model(true, np) + 0.05 * size * rng(seed).normal(size=TIMES.size)
+    fit = scipy.optimize.least_squares(lambda q: (model(q * true, np) - y) / size, true**0)
+    return y, 2 * size**2 * fit.cost
+
+
 @pytest.mark.parametrize("name", TINY)
-def test_tiny_data_are_fitted_in_float32_from_an_ordinary_start(name):
-    model, parameters, start = TINY[name]
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_tiny_data_are_fitted_from_an_ordinary_start(name, dtype):
+    model, _, start = TINY[name]
     fun = lambda p, y: jnp.sum((model(p, jnp) - y) ** 2)
     for size in 1e-6, 1e-9, 1e-12:
-        true = np.array(parameters(size))
-        y = model(true, np) + 0.05 * size * np.random.default_rng(0).normal(size=TIMES.size)
-        scaled = lambda q, true=true, y=y, size=size: (model(q * true, np) - y) / size
-        least = 2 * size**2 * scipy.optimize.least_squares(scaled, np.ones(len(true))).cost
-        with jax.enable_x64(False):
-            result = jaxcg.minimize(fun, np.array(start, float), y)
+        y, least = tiny_data(name, size, 0)
+        result = jaxcg.minimize(fun, np.array(start, dtype), y)
+        assert result.success and float(result.fun) / least == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_the_rounding_of_a_high_start_does_not_lose_the_best_point(dtype):
+    fun = lambda p, y: jnp.sum((TINY["saturation"][0](p, jnp) - y) ** 2)
+    for seed in range(30):
+        y, least = tiny_data("saturation", 1e-5, seed)
+        result = jaxcg.minimize(fun, 1 + 0.1 * rng(seed).normal(size=2), y)
         assert result.success and float(result.fun) / least == pytest.approx(1, rel=1e-3)
