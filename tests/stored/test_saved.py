@@ -231,6 +231,7 @@ STOPS = {
     3: ["plain", "converged", "probe", "kick", "constrained, converged", *FORMAT_3],
     4: ["padded", "padded, converged", "padded, probing", "padded, away from the tested point"]
     + ["constrained, converged", *FORMAT_4],
+    5: ["padded", "padded, converged", "padded, near its end", "constrained, converged", *FORMAT_4],
 }
 
 
@@ -240,7 +241,7 @@ def opened(version):
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v in STOPS for name in STOPS[v]])
-def test_states_stored_in_formats_3_and_4_go_on(version, name):
+def test_states_stored_in_formats_3_to_5_go_on(version, name):
     """Never write these files again. Their solves stopped where their names say."""
     stored, options = opened(version), FORMAT_3 if version == 3 else FORMAT_4
     state = stored["states"][name]
@@ -273,7 +274,7 @@ def test_all_else_that_was_stored_with_format_4_goes_on():
 def test_every_stored_pickle_opens_in_a_new_process():
     program = "import gzip, pickle, sys; [pickle.load(gzip.open(path)) for path in sys.argv[1:]]"
     paths = sorted((ROOT / "tests/data").glob("*.pickle.gz"))
-    assert len(paths) >= 4
+    assert len(paths) >= 5
     subprocess.run([sys.executable, "-c", program, *paths], cwd=ROOT, check=True, timeout=300)
 
 
