@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base.tree import Scalar, Vector, library, widen
+from jaxcg._base.tree import Scalar, Vector, epsilon, library, widen
 
 # The gradient has fallen when it is below its lowest by this factor.
 _NEW_LOW = 0.8
@@ -18,7 +18,7 @@ FORGET_AFTER = 2
 # The bounds on `patience`, and the iterations that add one step to it.
 _FEWEST, _MOST, _ITERATIONS_PER_STEP = 6, 40, 8
 # The least gain worth a step, as a part of the whole fall.
-_LEAST_GAIN = float(np.finfo(np.float64).eps) ** 2
+_LEAST_GAIN = epsilon(np.float64) ** 2
 
 
 class Obstacle(enum.IntEnum):
